@@ -1,0 +1,76 @@
+"""Recover the drift q(x) in u_t − ∇·(D∇u) + q·∇u + c u = f from one measurement of u(·, T).
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fem_drift import _install
+from fem_drift._version import __version__
+from fem_drift.errors import InputError
+
+if TYPE_CHECKING:
+    from fem_drift.boundary import Flux, Gradient, Value
+    from fem_drift.data.samples import Samples
+    from fem_drift.forward import simulate
+    from fem_drift.io.data_file import read_samples
+    from fem_drift.io.output import write_result
+    from fem_drift.io.problem_file import read_problem
+    from fem_drift.mollifier import mollify
+    from fem_drift.plotting import plot
+    from fem_drift.problem import Problem
+    from fem_drift.projection import DriftOperator
+    from fem_drift.reconstruction import reconstruct
+    from fem_drift.result import Result
+
+__all__ = [
+    "DriftOperator",
+    "Flux",
+    "Gradient",
+    "InputError",
+    "Problem",
+    "Result",
+    "Samples",
+    "Value",
+    "__version__",
+    "mollify",
+    "plot",
+    "read_problem",
+    "read_samples",
+    "reconstruct",
+    "simulate",
+    "write_result",
+]
+
+# Loaded on first use, so that `fem-drift --help` starts neither MPI nor Matplotlib.
+_MODULES = {
+    "DriftOperator": "projection",
+    "Flux": "boundary",
+    "Gradient": "boundary",
+    "Problem": "problem",
+    "Result": "result",
+    "Samples": "data.samples",
+    "Value": "boundary",
+    "mollify": "mollifier",
+    "plot": "plotting",
+    "read_problem": "io.problem_file",
+    "read_samples": "io.data_file",
+    "reconstruct": "reconstruction",
+    "simulate": "forward",
+    "write_result": "io.output",
+}
+
+if not _install.started_as_command():
+    _install.require_dolfinx()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _install.require_dolfinx()
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

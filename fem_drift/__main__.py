@@ -1,0 +1,3 @@
+from fem_drift.command.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,32 @@
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11, and between builds of PETSc."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from fem_drift._typing import Floats, Indices
+from fem_drift.errors import InputError
+
+
+def require_real_build() -> None:
+    """Refuse a PETSc whose scalars are not real doubles."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise InputError(
+            f"fem-drift needs PETSc with real double precision, and this build uses "
+            f"{np.dtype(PETSc.ScalarType)}. In the DOLFINx image run `source dolfinx-real-mode`; "
+            "with pip install dolfinx-solver-real; with conda install 'petsc=*=real*'."
+        )
+
+
+def geometry_dofmap(domain: mesh.Mesh) -> Indices:
+    """The geometry nodes of each cell. 0.11 keeps one map for each cell type."""
+    geometry = domain.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def create_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: object) -> mesh.Mesh:
+    """A mesh from arrays. 0.10 swapped two positional arguments, but kept their names."""
+    return mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element))

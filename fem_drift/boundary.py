@@ -1,0 +1,101 @@
+"""Boundary conditions, and the facets that they name."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from fem_drift._typing import Coefficient, Indices
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError, require_choice
+from fem_drift.parallel import anywhere, collectively
+
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A datum on part of the boundary.
+
+    Args:
+        value: A number, UFL expression, ``Constant``, ``Function`` or callable of x.
+        on: A side of the bounding box ("left" and "right" in x, "bottom" and "top" in y, "back"
+            and "front" in z); "all" for whatever no other condition takes; a locator
+            ``lambda x: ...``; or an array of facets, such as ``tags.find(2)``.
+    """
+
+    value: Coefficient
+    on: str | Callable[..., Any] | Indices
+
+
+class Gradient(Condition):
+    """∇u on the boundary: u_x on an interval (the paper's b₁ and b₂), else a vector."""
+
+
+class Flux(Condition):
+    """D ∂u/∂n with n outward, so that a positive flux feeds the domain."""
+
+
+class Value(Condition):
+    """u itself, or "fit" for a constant that is taken from the data."""
+
+
+def describe(condition: Condition, position: int) -> str:
+    """A condition's name in messages."""
+    kind = type(condition).__name__.lower()
+    place = repr(condition.on) if isinstance(condition.on, str) else f"part {position + 1}"
+    return f"the {kind} on boundary {place}"
+
+
+def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
+    """This rank's exterior facets for each condition, with no facet in two."""
+    topology = space.mesh.topology
+    topology.create_connectivity(space.dimension - 1, space.dimension)
+    exterior = mesh.exterior_facet_indices(topology)
+    taken = np.zeros(topology.index_map(space.dimension - 1).size_local, dtype=bool)
+    is_rest = [isinstance(c.on, str) and c.on == "all" for c in conditions]
+    if sum(is_rest) > 1:
+        raise InputError("two conditions are on 'all' of the boundary. Keep one.")
+    found: list[Indices] = [exterior] * len(conditions)
+    for i in np.argsort(is_rest, kind="stable").tolist():
+        name = describe(conditions[i], i)
+        if is_rest[i]:
+            found[i] = exterior[~taken[exterior]]
+            continue
+        facets = _select(space, conditions[i].on, name)
+        facets = facets[facets < len(taken)]
+        if anywhere(space.comm, len(np.intersect1d(facets, exterior)) < len(facets)):
+            raise InputError(f"{name} includes facets inside the domain. Leave those out.")
+        if not anywhere(space.comm, len(facets)):
+            raise InputError(f"{name} covers no facet. Check its locator or tag.")
+        if anywhere(space.comm, taken[facets].any()):
+            raise InputError(f"{name} overlaps another condition. Give each facet only one.")
+        taken[facets], found[i] = True, facets
+    return found
+
+
+def _select(space: Space, on: Any, name: str) -> Indices:
+    facet_dimension = space.dimension - 1
+    if isinstance(on, str):
+        require_choice("boundary", on, (*SIDES[: 2 * space.dimension], "all"))
+        axis, is_upper = divmod(SIDES.index(on), 2)
+        end = (space.upper if is_upper else space.lower)[axis]
+        return mesh.locate_entities_boundary(
+            space.mesh, facet_dimension, lambda x: np.abs(x[axis] - end) <= space.rounding
+        )
+    facet_map = space.mesh.topology.index_map(facet_dimension)
+    with collectively(space.comm):
+        if callable(on):
+            facets = mesh.locate_entities_boundary(space.mesh, facet_dimension, on)
+        else:
+            facets = np.asarray(on)
+        is_indices = facets.ndim == 1 and (facets.dtype.kind in "iu" or facets.size == 0)
+        count = facet_map.size_local + facet_map.num_ghosts
+        if not is_indices or np.any((facets < 0) | (facets >= count)):
+            raise InputError(
+                f"{name} must be on a side's name, a locator or an array of this mesh's facets, "
+                "such as tags.find(2)."
+            )
+    return np.unique(facets).astype(np.int32)

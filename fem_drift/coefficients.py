@@ -1,0 +1,186 @@
+"""Evaluate what a user gave as a coefficient, at sites in the mesh and at times."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants, extract_type
+
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.discrete.geometry import Sites, describe_point
+from fem_drift.errors import InputError
+from fem_drift.parallel import collectively
+
+#: Takes times to values: (time, site).
+Sampler = Callable[[Floats], Floats]
+
+
+class Formula(ABC):
+    """A coefficient that NumPy evaluates, so that it needs no compiler."""
+
+    variables: frozenset[str]
+
+    @abstractmethod
+    def at(self, x: Floats) -> Callable[[Floats], Floats]:
+        """Fix the positions (3, site). The result takes a column of times, and broadcasts."""
+
+
+class Field:
+    """One scalar coefficient.
+
+    Attributes:
+        constants: The ``Constant``s that it holds.
+        varies: Whether it depends on time.
+    """
+
+    def __init__(
+        self, name: str, value: Coefficient, domain: mesh.Mesh, time: fem.Constant | None = None
+    ) -> None:
+        self.name, self._domain, self._time = name, domain, time
+        if isinstance(value, ufl.classes.RealValue | ufl.classes.Zero) and not value.ufl_shape:
+            value = float(value)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        self.constants: list[fem.Constant] = []
+        if isinstance(value, ufl.core.expr.Expr):
+            self._check_ufl(value)
+            self.constants = list(extract_constants(value))
+        elif isinstance(value, bool) or not (isinstance(value, Real | Formula) or callable(value)):
+            raise InputError(
+                f"{name} must be a real number, a UFL expression, a Constant, a Function or a "
+                f"callable of x, not {value!r}."
+            )
+        self._value = value
+        self.varies = any(constant is time for constant in self.constants) or (
+            isinstance(value, Formula) and "t" in value.variables
+        )
+        self._expressions: dict[bytes, fem.Expression] = {}
+        self._normal: fem.Function | None = None
+
+    def _check_ufl(self, value: ufl.core.expr.Expr) -> None:
+        if value.ufl_shape or value.ufl_free_indices or extract_arguments(value):
+            raise InputError(f"{self.name} must be a scalar, without test or trial functions.")
+        meshes = [x.ufl_domain() for x in extract_type(value, ufl.classes.GeometricQuantity)]
+        meshes += [f.ufl_function_space().ufl_domain() for f in extract_coefficients(value)]
+        if any(other != self._domain.ufl_domain() for other in meshes):
+            raise InputError(
+                f"{self.name} lives on another mesh. Interpolate it onto the mesh of V first."
+            )
+
+    def __call__(self, sites: Sites, time: float = 0.0) -> Floats:
+        """The values at one time."""
+        return self.sampler(sites)(np.array([time]))[0]
+
+    def sampler(self, sites: Sites) -> Sampler:
+        """Prepare to evaluate at many times. The sampler refuses values that are not finite."""
+        value, comm = self._value, self._domain.comm
+        if isinstance(value, ufl.core.expr.Expr):
+            evaluate = self._ufl_sampler(sites)
+        else:
+            with collectively(comm), np.errstate(all="ignore"):
+                if isinstance(value, Formula):
+                    evaluate = value.at(sites.x)
+                else:
+                    steady = value(sites.x.copy()) if callable(value) else float(value)
+                    evaluate = lambda times: steady  # noqa: E731
+
+        def sample(times: Floats) -> Floats:
+            with collectively(comm), np.errstate(all="ignore"):
+                return self._checked(evaluate(times[:, None]), sites, times)
+
+        return sample
+
+    def _checked(self, values: Floats, sites: Sites, times: Floats) -> Floats:
+        shape = len(times), sites.count
+        try:
+            if np.iscomplexobj(values):
+                raise TypeError("complex")
+            values = np.broadcast_to(np.asarray(values, dtype=float), shape)
+        except (TypeError, ValueError):
+            raise InputError(f"{self.name} must give one real number for each point.") from None
+        if not np.isfinite(values).all():
+            when, where = np.argwhere(~np.isfinite(values))[0]
+            place = describe_point(sites.x[: self._domain.geometry.dim, where])
+            moment = f", t = {times[when]:g}" if self.varies else ""
+            raise InputError(
+                f"{self.name} is not finite at {place}{moment}. It must be finite on the domain."
+            )
+        return values
+
+    def _ufl_sampler(self, sites: Sites) -> Sampler:
+        if isinstance(self._value, fem.Constant):
+            snapshot = lambda: np.full(sites.count, self._value.value)  # noqa: E731
+        else:
+            expression = self._compile(sites)
+            snapshot = lambda: self._evaluate(expression, sites)  # noqa: E731
+
+        def evaluate(times: Floats) -> Floats:
+            if not self.varies or self._time is None:
+                return snapshot()
+            values, before = np.empty((len(times), sites.count)), self._time.value.copy()
+            try:
+                for row, time in zip(values, times[:, 0]):
+                    self._time.value = time
+                    row[:] = snapshot()
+            finally:
+                self._time.value = before
+            return values
+
+        return evaluate
+
+    def _compile(self, sites: Sites) -> fem.Expression:
+        key, value, domain = sites.reference.tobytes(), self._value, self._domain
+        if key not in self._expressions:
+            if normals := extract_type(value, ufl.FacetNormal):
+                if sites.normals is None:
+                    raise InputError(f"{self.name} cannot hold a facet normal; only a flux can.")
+                cellwise = fem.functionspace(domain, ("DG", 0, (domain.geometry.dim,)))
+                self._normal = fem.Function(cellwise)
+                value = ufl.replace(value, dict.fromkeys(normals, self._normal))
+            self._expressions[key] = fem.Expression(value, sites.reference, comm=domain.comm)
+        return self._expressions[key]
+
+    def _evaluate(self, expression: fem.Expression, sites: Sites) -> Floats:
+        if sites.count == 0:
+            return np.empty(0)
+        if self._normal is None or sites.normals is None:
+            return expression.eval(self._domain, sites.cells).ravel()[sites.pick]
+        # The stand-in holds one normal for each cell, so take one reference point at a time.
+        values = np.empty(sites.count)
+        cell, point = np.divmod(np.asarray(sites.pick), len(sites.reference))
+        normals = self._normal.x.array.reshape(-1, sites.normals.shape[1])
+        for index in np.unique(point):
+            cells = sites.cells[cell[point == index]]
+            normals[self._normal.function_space.dofmap.list[cells, 0]] = sites.normals[
+                point == index
+            ]
+            values[point == index] = expression.eval(self._domain, cells)[:, index]
+        return values
+
+
+def vector_fields(
+    name: str, value: Coefficient, domain: mesh.Mesh, time: fem.Constant | None = None
+) -> list[Field]:
+    """The components of a vector coefficient. On an interval a scalar will do."""
+    dimension = domain.geometry.dim
+    if isinstance(value, ufl.core.expr.Expr):
+        parts = [value[i] for i in range(value.ufl_shape[0])] if value.ufl_shape else [value]
+    elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        parts = list(value)
+    elif callable(value) and dimension > 1:
+        parts = [lambda x, i=i: _component(name, value(x), i, dimension) for i in range(dimension)]
+    else:
+        parts = [value]
+    if len(parts) != dimension:
+        raise InputError(f"{name} needs {dimension} component(s) on this mesh, not {len(parts)}.")
+    return [Field(name, part, domain, time) for part in parts]
+
+
+def _component(name: str, vector: Floats, index: int, dimension: int) -> Floats:
+    if not hasattr(vector, "__len__") or len(vector) != dimension:
+        raise InputError(f"{name} must return {dimension} components on this mesh.")
+    return vector[index]

@@ -1,0 +1,1 @@
+"""Finite element plumbing: quadrature, assembly, ownership of unknowns and linear solves."""

@@ -1,0 +1,221 @@
+"""PETSc matrices and solvers over NumPy arrays."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from fem_drift._typing import Floats
+from fem_drift.discrete.layout import Layout
+from fem_drift.errors import InputError, SolveError
+from fem_drift.parallel import largest
+
+Options = Mapping[str, Any]
+
+# Unknowns up to which a factorisation is the faster choice, by dimension. A forward solve reuses
+# it a hundred times or so, which is why it wins for so long in 2-D.
+_DIRECT_LIMIT = {1: np.inf, 2: 1_500_000, 3: 50_000}
+_DIRECT_LIMIT_FOR_MASS = 5_000
+_KRYLOV = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 1000,
+    "ksp_gmres_restart": 60,
+}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+_BACKWARD_ERROR = 1e-7
+_solver_numbers = itertools.count()
+
+
+def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
+    """PETSc options that suit a system's size: direct when small, else Krylov with multigrid."""
+    dimension = layout.V.mesh.topology.dim
+    limit = _DIRECT_LIMIT_FOR_MASS if mass_like and dimension > 1 else _DIRECT_LIMIT[dimension]
+    direct = {"ksp_type": "preonly", "pc_type": "lu"}
+    if layout.global_size <= limit:
+        if layout.comm.size == 1 and (dimension == 1 or layout.global_size < 20_000):
+            return direct
+        for package in ("mumps", "superlu_dist"):
+            if PETSc.Sys.hasExternalPackage(package):
+                return direct | {"pc_factor_mat_solver_type": package}
+    return _KRYLOV | ({"pc_type": "bjacobi"} if mass_like else _MULTIGRID)
+
+
+def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
+    """The defaults with a user's options on top. Naming a preconditioner selects its family."""
+    if wishes is not None and not isinstance(wishes, Mapping):
+        raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
+    wishes = {str(key).lstrip("-"): value for key, value in (wishes or {}).items()}
+    if wishes.get("pc_type") == "lu":
+        return {"ksp_type": "preonly"} | wishes
+    if "pc_type" in wishes:
+        return _KRYLOV | _MULTIGRID | wishes
+    return default_options(layout) | wishes
+
+
+def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
+    """A vector that shares the array's memory."""
+    return PETSc.Vec().createWithArray(array, comm=comm)
+
+
+def columns_of(rows: Floats) -> PETSc.Mat:
+    """A dense matrix on this rank whose columns share the memory of an array's rows."""
+    return PETSc.Mat().createDense(rows.shape[::-1], array=rows.reshape(-1), comm=MPI.COMM_SELF)
+
+
+class Operator:
+    """A PETSc matrix, from the rows that this rank holds.
+
+    Args:
+        width: The number of unknowns on this rank. The default suits a square matrix.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array, width: int | None = None) -> None:
+        self.comm = comm
+        self.shape = rows.shape[0], rows.shape[0] if width is None else width
+        self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        sizes = (self.shape[0], None), (self.shape[1], rows.shape[1])
+        self.mat = PETSc.Mat().createAIJ(sizes, csr=(*self._pattern, rows.data), comm=comm)
+
+    def update(self, entries: Floats) -> None:
+        """Replace the entries, keeping the pattern."""
+        self.mat.setValuesCSR(*self._pattern, entries)
+        self.mat.assemble()
+
+    def __matmul__(self, x: Floats) -> Floats:
+        """The product with a vector, or with each row of an array."""
+        return _each_row(self.comm, self.mat.mult, x, self.shape[0])
+
+    def transposed(self, y: Floats) -> Floats:
+        """The product of the transpose with a vector, or with each row of an array."""
+        return _each_row(self.comm, self.mat.multTranspose, y, self.shape[1])
+
+
+def _each_row(comm: MPI.Comm, operation: Any, rows: Floats, length: int) -> Floats:
+    source, target = np.zeros(rows.shape[-1]), np.zeros(length)
+    vectors = wrap(comm, source), wrap(comm, target)
+    results = np.empty((*rows.shape[:-1], length))
+    for row, result in zip(np.atleast_2d(rows), np.atleast_2d(results)):
+        vectors[0].array[:] = row
+        operation(*vectors)
+        result[:] = target
+    return results
+
+
+def rows_of(mat: PETSc.Mat) -> sparse.csr_array:
+    """The rows of a PETSc matrix that this rank holds."""
+    starts, columns, entries = mat.getValuesCSR()
+    return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1, mat.size[1]))
+
+
+class Solver:
+    """A KSP that raises when it fails.
+
+    Attributes:
+        scale: The factor on the stored matrix. PETSc's pivot tolerances are absolute, so
+            entries are brought to order one whatever the units.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        rows: sparse.csr_array,
+        options: Options,
+        preconditioner: sparse.csr_array | None = None,
+    ) -> None:
+        self.comm, self._options = comm, options
+        self.scale = 1 / (largest(comm, np.abs(rows.data).max(initial=0)) or 1)
+        self._system = Operator(comm, rows)
+        self._guide = self._system if preconditioner is None else Operator(comm, preconditioner)
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOperators(self._system.mat, self._guide.mat)
+        self.ksp.setOptionsPrefix(f"fem_drift_{next(_solver_numbers)}_")
+        with self._configured():
+            self.ksp.setFromOptions()
+        self.is_direct = self.ksp.getType() == "preonly"
+        if self.ksp.getPC().getType() == "lu":
+            self.ksp.getPC().setFactorPivot(zeropivot=1e-300)
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, rows: sparse.csr_array, options: Options) -> "Solver":
+        """A solver for one fixed matrix, ready to use."""
+        solver = cls(comm, rows, options)
+        solver.factorise(rows.data)
+        return solver
+
+    @contextmanager
+    def _configured(self) -> Iterator[None]:
+        """Hold our options in PETSc's global database for no longer than it reads them."""
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        try:
+            for key, value in self._options.items():
+                database[key] = value
+            yield
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1].removeprefix("[0] ")
+            raise SolveError(
+                f"PETSc cannot set up a solver with {dict(self._options)}: {cause}. "
+                "Check the PETSc options."
+            ) from error
+        finally:
+            for key in self._options:
+                del database[key]
+
+    def factorise(self, entries: Floats, preconditioner: Floats | None = None) -> None:
+        """Take new matrix entries, and build the factors or the preconditioner."""
+        self._system.update(self.scale * entries)
+        if preconditioner is not None:
+            self._guide.update(self.scale * preconditioner)
+        with self._configured():
+            self.ksp.setUp()
+            self.ksp.getPC().setUpOnBlocks()
+
+    def apply(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve for a right side that is already multiplied by ``scale``."""
+        self.ksp.solve(scaled_load, solution)
+        if self.ksp.getConvergedReason() < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            self._fail(f"PETSc reports {names.get(self.ksp.getConvergedReason())}")
+
+    def verify(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Check the residual: PETSc calls an unstable factorisation or a NaN a success."""
+        residual = scaled_load.duplicate()
+        self._system.mat.mult(solution, residual)
+        residual.axpy(-1, scaled_load)
+        size = self._system.mat.norm(PETSc.NormType.INFINITY) * solution.norm() + scaled_load.norm()
+        if not residual.norm() <= _BACKWARD_ERROR * size < np.inf:
+            self._fail("its answer does not satisfy the equations")
+
+    def solve(self, load: Floats) -> Floats:
+        """Solve for a vector, or for each row of an array."""
+        if self.is_direct and self.comm.size == 1 and load.size > 8 * load.shape[-1]:
+            self.solve(load[0])
+            solutions = np.empty(load.shape)
+            self.ksp.matSolve(columns_of(self.scale * load), columns_of(solutions))
+            return solutions
+        unverified = [self.verify]
+
+        def solve_one(scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
+            self.apply(scaled_load, solution)
+            while unverified:
+                unverified.pop()(scaled_load, solution)
+
+        return _each_row(self.comm, solve_one, self.scale * load, load.shape[-1])
+
+    def _fail(self, cause: str) -> None:
+        raise SolveError(
+            f"a linear solve failed: {cause}. Check the units of the coefficients, use a finer "
+            "mesh if the drift is strong, or pass other PETSc options."
+        )

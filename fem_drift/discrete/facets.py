@@ -1,0 +1,68 @@
+"""Quadrature on part of the boundary.
+
+DOLFINx has no quadrature element on facets, so boundary data that NumPy evaluates cannot enter a
+``ds`` form without being interpolated first. This rule integrates them where they are evaluated.
+"""
+
+import functools
+
+import basix
+import numpy as np
+
+from fem_drift._typing import Floats, Indices
+from fem_drift.discrete import geometry
+from fem_drift.discrete.geometry import Sites
+from fem_drift.discrete.space import Space
+
+# Points lie this far inside their cell, so that a layered coefficient gives its inner value.
+_INSET = 1e-11
+
+
+@functools.cache
+def _reference_rule(cell: basix.CellType) -> tuple[Floats, Floats]:
+    """Points and weighted outward normals on the reference cell: (facet, point, axis) each."""
+    vertices = basix.geometry(cell)
+    dimension, centre = vertices.shape[1], vertices.mean(axis=0)
+    if dimension == 1:
+        on_facet, weights = np.zeros((1, 0)), np.ones(1)
+    else:
+        on_facet, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][0], 5)
+    points, normals = [], []
+    for facet in basix.topology(cell)[dimension - 1]:
+        origin, edges = vertices[facet[0]], vertices[facet[1:dimension]] - vertices[facet[0]]
+        # Cofactors of the edges: a normal whose length is the facet's area element.
+        normal = np.array([np.linalg.det(np.vstack([edges, axis])) for axis in np.eye(dimension)])
+        points.append(origin + on_facet @ edges)
+        normals.append(np.outer(weights, normal * np.sign(normal @ (origin - centre))))
+    return centre + (1 - _INSET) * (np.array(points) - centre), np.array(normals)
+
+
+class FacetRule:
+    """Integrates values at ``sites`` against the basis of V over some exterior facets."""
+
+    def __init__(self, space: Space, facets: Indices) -> None:
+        domain, dimension = space.mesh, space.dimension
+        domain.topology.create_connectivity(dimension, dimension - 1)
+        to_cell = domain.topology.connectivity(dimension - 1, dimension)
+        cells = to_cell.array[to_cell.offsets[facets]]
+        points, normals = _reference_rule(domain.basix_cell())
+        per_cell, per_facet = points.shape[:2]
+        cell_facets = domain.topology.connectivity(dimension, dimension - 1).array
+        local = (cell_facets.reshape(-1, per_cell)[cells] == facets[:, None]).argmax(axis=1)
+        reference = points.reshape(-1, dimension)
+        first = (np.arange(len(cells)) * per_cell + local) * per_facet
+        pick = (first[:, None] + np.arange(per_facet)).ravel()
+
+        # Nanson's formula: n ds = |det J| J⁻ᵀ N dS.
+        J = geometry.jacobians(domain, cells, reference).reshape(-1, dimension, dimension)[pick]
+        area = np.einsum("sji,sj->si", np.linalg.inv(J), normals[local].reshape(-1, dimension))
+        area *= np.abs(np.linalg.det(J))[:, None]
+        weights = np.linalg.norm(area, axis=1, keepdims=True)
+        self.sites = Sites(domain, cells, reference, pick, area / weights)
+        self._weighted_basis = weights * geometry.basis(space.V, reference)[pick % len(reference)]
+        self._dofs = np.repeat(space.V.dofmap.list[cells], per_facet, axis=0)
+        self._layout = space.layout
+
+    def load(self, values: Floats) -> Floats:
+        """The vector ⟨values, v⟩."""
+        return self._layout.accumulate(self._dofs, values[:, None] * self._weighted_basis)

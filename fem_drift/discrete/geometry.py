@@ -1,0 +1,73 @@
+"""Points in cells, given by reference coordinates, and the map that takes them into space."""
+
+import functools
+from dataclasses import dataclass, field
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from fem_drift import _compat
+from fem_drift._typing import Floats, Indices
+
+
+def coordinate_element(domain: mesh.Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element that maps the reference cell into space."""
+    return domain.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def cell_nodes(domain: mesh.Mesh, cells: Indices) -> Floats:
+    """Coordinates of the cells' geometry nodes: (cell, node, axis)."""
+    return domain.geometry.x[:, : domain.geometry.dim][_compat.geometry_dofmap(domain)[cells]]
+
+
+def jacobians(domain: mesh.Mesh, cells: Indices, reference: Floats) -> Floats:
+    """∂x/∂X at reference points: (cell, point, x axis, X axis)."""
+    slopes = coordinate_element(domain).tabulate(1, reference)[1:, :, :, 0]
+    nodes = cell_nodes(domain, cells)
+    return np.einsum("jpn,cni->cpij", slopes, nodes - nodes[:, :1])
+
+
+def basis(V: fem.FunctionSpace, reference: Floats) -> Floats:
+    """The scalar basis functions of V at reference points: (point, function)."""
+    return V.ufl_element().basix_element.tabulate(0, reference)[0, :, :, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where a coefficient is wanted: the same reference points in each of some cells.
+
+    Attributes:
+        pick: The (cell, point) pairs to keep, as flat indices. The default is all.
+        normals: On a boundary, the outward unit normal at each kept site: (site, axis).
+    """
+
+    domain: mesh.Mesh
+    cells: Indices
+    reference: Floats
+    pick: Indices | slice = field(default_factory=lambda: slice(None))
+    normals: Floats | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of sites."""
+        if isinstance(self.pick, slice):
+            return len(self.cells) * len(self.reference)
+        return len(self.pick)
+
+    @functools.cached_property
+    def x(self) -> Floats:
+        """Coordinates as DOLFINx passes them to callables: (3, site)."""
+        shapes = coordinate_element(self.domain).tabulate(0, self.reference)[0, :, :, 0]
+        nodes = np.moveaxis(cell_nodes(self.domain, self.cells), 2, 0)
+        # Measured from each cell's first node, to keep the digits of a mesh far from the origin.
+        points = nodes[:, :, :1] + (nodes - nodes[:, :, :1]) @ shapes.T
+        points = points.reshape(len(nodes), -1)[:, self.pick]
+        return np.concatenate([points, np.zeros((3 - len(nodes), points.shape[1]))])
+
+
+def describe_point(point: Floats) -> str:
+    """A position for a message, such as ``x = 0.5`` or ``(x, y) = (0.5, 1)``."""
+    if len(point) == 1:
+        return f"x = {point[0]:.9g}"
+    return f"({', '.join('xyz'[: len(point)])}) = ({', '.join(f'{c:.6g}' for c in point)})"

@@ -1,0 +1,170 @@
+"""Which unknowns of a space this rank computes with.
+
+In 2-D and 3-D those are the ones that it owns. On an interval a whole sparse solve costs less than
+one message, so assembly stays distributed but every rank receives all rows and solves alone.
+
+Vectors are NumPy arrays over these unknowns. Matrices are SciPy CSR arrays with these rows and
+global columns, and become PETSc matrices to be applied or solved with.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem, la
+from scipy import sparse
+
+from fem_drift import parallel
+from fem_drift._typing import Floats, Indices, Mask
+
+_lasting_comms: list[MPI.Comm] = []
+
+
+def _lasting(comm: MPI.Comm) -> MPI.Comm:
+    """One duplicate for each group of ranks, which outlives the meshes.
+
+    petsc4py frees parallel objects late. On a mesh's own communicator they could outlive it, and
+    each would then hold on to one of MPI's 2,000 or so contexts for good.
+    """
+    for known in _lasting_comms:
+        if MPI.Comm.Compare(known, comm) == MPI.CONGRUENT:
+            return known
+    _lasting_comms.append(comm.Dup())
+    return _lasting_comms[-1]
+
+
+class Layout:
+    """Assembly into, and conversion from, this rank's share of a function space.
+
+    Attributes:
+        comm: The ranks over which the unknowns are spread.
+        size: The number of unknowns here.
+        first: The global index of the first one.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V = V
+        domain, index_map = V.mesh, V.dofmap.index_map
+        self.block = V.dofmap.index_map_bs
+        self.global_size = self.block * index_map.size_global
+        start, stop = (self.block * i for i in index_map.local_range)
+        self._owned = stop - start
+        self._replicated = domain.topology.dim == 1 and domain.comm.size > 1
+        if self._replicated or domain.comm.size == 1:
+            self.comm: MPI.Comm = MPI.COMM_SELF
+            self.first, self.size, self._mine = 0, self.global_size, slice(start, stop)
+        else:
+            self.comm = _lasting(domain.comm)
+            self.first, self.size, self._mine = start, self._owned, slice(None)
+        self._assembled: la.MatrixCSR | None = None
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Surround a public call. Parallel PETSc objects are freed only when all ranks ask."""
+        with parallel.one_blas_thread():
+            yield
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """Rows for this layout, from the rows that each rank owns."""
+        return parallel.joined(self.V.mesh.comm, owned) if self._replicated else owned
+
+    def values(self, function: fem.Function) -> Floats:
+        """A copy of a function's unknowns."""
+        return self.spread(function.x.array[: self._owned].copy())
+
+    def function(self, values: Floats, name: str = "f") -> fem.Function:
+        """A new function with these unknowns."""
+        function = fem.Function(self.V, name=name)
+        self.assign(function, values)
+        return function
+
+    def assign(self, function: fem.Function, values: Floats) -> None:
+        """Set a function's unknowns, ghosts included."""
+        function.x.array[: self._owned] = values[self._mine]
+        function.x.scatter_forward()
+
+    def mask(self, dofs: Indices) -> Mask:
+        """Mark every component at some local nodes."""
+        marked = np.zeros((self._owned // self.block, self.block), dtype=bool)
+        marked[dofs[dofs < len(marked)]] = True
+        return self.spread(marked.ravel())
+
+    @cached_property
+    def points(self) -> Floats:
+        """The position of each unknown: (unknown, axis)."""
+        nodes = self.V.tabulate_dof_coordinates()[:, : self.V.mesh.geometry.dim]
+        return self.spread(np.repeat(nodes[: self._owned // self.block], self.block, axis=0))
+
+    @cached_property
+    def _scratch(self) -> la.Vector:
+        return la.vector(self.V.dofmap.index_map, self.block)
+
+    def accumulate(self, dofs: Indices, contributions: Floats) -> Floats:
+        """Sum contributions to local unknowns, ghosts included, into a vector."""
+        array = self._scratch.array
+        array[:] = np.bincount(dofs.ravel(), contributions.ravel(), len(array))
+        return self._collect()
+
+    def vector(self, form: fem.Form) -> Floats:
+        """Assemble a linear form."""
+        self._scratch.array[:] = 0
+        fem.assemble_vector(self._scratch.array, form)
+        return self._collect()
+
+    def _collect(self) -> Floats:
+        self._scratch.scatter_reverse(la.InsertMode.add)
+        return self.spread(self._scratch.array[: self._owned].copy())
+
+    def entries(self, form: fem.Form) -> Floats:
+        """Assemble a bilinear form over cells. All such forms share one sparsity pattern."""
+        if self._assembled is None:
+            self._assembled = fem.create_matrix(form)
+            self._read_pattern(self._assembled)
+        self._assembled.data[:] = 0
+        fem.assemble_matrix(self._assembled, form)
+        self._assembled.scatter_reverse()
+        return self.spread(self._assembled.data[self._order])
+
+    def _read_pattern(self, assembled: la.MatrixCSR) -> None:
+        starts = assembled.indptr[: self._owned // self.block + 1]
+        columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
+        self._order = np.arange(len(columns) * self.block**2)
+        if self.block > 1:
+            blocks = self._order.reshape(-1, self.block, self.block)
+            shape = self._owned, self.global_size
+            unrolled = sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
+            self._order, columns, starts = unrolled.data, unrolled.indices, unrolled.indptr
+        counts = self.spread(np.diff(starts))
+        self.columns = self.spread(columns).astype(PETSc.IntType)
+        self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(PETSc.IntType)
+        self.rows = np.repeat(np.arange(self.size, dtype=PETSc.IntType), counts)
+        self.diagonal = np.flatnonzero(self.columns == self.rows + self.first)
+
+    def matrix(self, entries: Floats) -> sparse.csr_array:
+        """The matrix with these entries on the shared pattern."""
+        shape = self.size, self.global_size
+        return sparse.csr_array((entries, self.columns.copy(), self.starts), shape=shape)
+
+    def fetch(self, values: Floats, indices: Indices) -> Floats:
+        """Entries of a vector by global index, wherever they live."""
+        if self.comm.size == 1:
+            return values[indices]
+        source = PETSc.Vec().createWithArray(values.astype(float), comm=self.comm)
+        target = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
+        return target.array.copy()
+
+    def dot(self, left: Floats, right: Floats) -> Floats:
+        """``left @ right`` where the contracted axis runs over this layout's ranks."""
+        return parallel.total(self.comm, left @ right)
+
+    def max(self, values: Floats) -> float:
+        """The largest entry on any rank."""
+        return float(parallel.largest(self.comm, values.max(initial=-np.inf)))

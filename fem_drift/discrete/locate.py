@@ -1,0 +1,120 @@
+"""Find the cell of each point, and evaluate functions there."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx import geometry as search
+
+from fem_drift import parallel
+from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.discrete import geometry
+from fem_drift.discrete.space import Space
+
+_NOWHERE = np.iinfo(np.int64).max
+_NEWTON_STEPS = 6
+
+
+class Located(NamedTuple):
+    """Points that fall to this rank, with their cells and reference coordinates."""
+
+    points: Indices
+    cells: Indices
+    reference: Floats
+    lost: Mask  # over all points: in no cell of any rank
+
+
+class Locator:
+    """Gives each point to exactly one cell of a 2-D or 3-D mesh, whatever the partition."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._cells = space.cells[: space.owned_cells]
+        self._element = geometry.coordinate_element(space.mesh)
+        self._is_simplex = space.mesh.topology.cell_name() in ("triangle", "tetrahedron")
+        self._centre = basix.geometry(space.mesh.basix_cell()).mean(axis=0, keepdims=True)
+        self._nodes = geometry.cell_nodes(space.mesh, self._cells)
+        self._middles = geometry.Sites(space.mesh, self._cells, self._centre).x[: space.dimension].T
+        self._inverses = np.linalg.inv(
+            geometry.jacobians(space.mesh, self._cells, self._centre)[:, 0]
+        )
+        self._names = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
+        self._tight = self._tree(space.rounding)
+
+    def _tree(self, padding: float) -> search.BoundingBoxTree:
+        space = self._space
+        return search.bb_tree(space.mesh, space.dimension, padding=padding, entities=self._cells)
+
+    @cached_property
+    def _loose(self) -> search.BoundingBoxTree:
+        return self._tree(0.25 * self._space.cell_size)
+
+    def __call__(self, x: Floats, slack: float = 0.0) -> Located:
+        """Locate points that every rank passes.
+
+        Args:
+            slack: How far outside a cell, as a share of it, a point may lie if no cell holds it.
+                Straight facets cut off points on a curved boundary.
+        """
+        found = self._search(self._tight, x, 1e-7 + self._space.rounding / self._space.cell_size)
+        if slack and found.lost.any():
+            again = np.flatnonzero(found.lost)
+            near = self._search(self._loose, x[again], slack)
+            found.lost[again] = near.lost
+            parts = zip(found[:3], (again[near.points], near.cells, near.reference))
+            points, cells, reference = map(np.concatenate, parts)
+            return Located(points, cells, reference, found.lost)
+        return found
+
+    def _search(self, tree: search.BoundingBoxTree, x: Floats, slack: float) -> Located:
+        padded = np.zeros((len(x), 3))
+        padded[:, : x.shape[1]] = x
+        boxes = search.compute_collisions_points(tree, padded)
+        points, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
+        reference = self._pull_back(x[points], cells)
+        far_side = reference.sum(axis=1) if self._is_simplex else reference.max(axis=1)
+        outside = np.maximum(np.maximum(-reference.min(axis=1), far_side - 1), 0)
+        near = np.flatnonzero(outside <= slack)
+        # The nearest cell wins, and among equals the first in the mesh's original numbering.
+        claims = ((outside[near] * 1e6).astype(np.int64) << 40) + self._names[cells[near]]
+        best = np.full(len(x), _NOWHERE)
+        np.minimum.at(best, points[near], claims)
+        best = parallel.smallest(self._space.comm, best)
+        won = near[claims == best[points[near]]]
+        return Located(points[won], cells[won], reference[won], best == _NOWHERE)
+
+    def _pull_back(self, x: Floats, cells: Indices) -> Floats:
+        offsets = x - self._middles[cells]
+        reference = self._centre + np.einsum("sij,sj->si", self._inverses[cells], offsets)
+        if self._is_simplex and self._element.degree == 1:
+            return reference
+        nodes = self._nodes[cells] - self._middles[cells, None]
+        for _ in range(_NEWTON_STEPS):
+            reference = np.clip(reference, -0.3, 1.3)  # the map may fold further out
+            table = self._element.tabulate(1, reference)[..., 0]
+            miss = offsets - np.einsum("sn,sni->si", table[0], nodes)
+            J = np.einsum("jsn,sni->sij", table[1:], nodes)
+            J[np.linalg.det(J) == 0] = np.eye(x.shape[1]) * self._space.cell_size
+            step = np.linalg.solve(J, miss[..., None])[..., 0]
+            reference = reference + step
+            if np.abs(step).max(initial=0) < 1e-12:
+                break
+        # A point for which Newton's method has not settled lies outside this cell.
+        return np.where(np.abs(step).max(axis=1, keepdims=True) < 1e-5, reference, -1.0)
+
+
+def evaluate(space: Space, function: fem.Function, x: Floats, slack: float = 0.25) -> Floats:
+    """A Lagrange function at points that every rank passes: (point, component), NaN outside."""
+    if space.dimension == 1:
+        return space.line.evaluate(space.at_nodes(function)[0], x[:, 0])[:, None]
+    found = Locator(space)(x, slack)
+    dofmap = function.function_space.dofmap
+    nodal = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[found.cells]]
+    values = np.zeros((len(x), dofmap.bs))
+    table = geometry.basis(function.function_space, found.reference)
+    values[found.points] = np.einsum("sn,snc->sc", table, nodal)
+    values = parallel.total(space.comm, values)
+    values[found.lost] = np.nan
+    return values

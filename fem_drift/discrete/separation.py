@@ -1,0 +1,57 @@
+"""Write a time-dependent vector as a few fixed vectors with time-dependent weights.
+
+Loads do not depend on the drift. In this form they are evaluated once for all iterations, and a
+source such as e⁻ᵗ sin x takes the memory of one vector, however many steps there are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.parallel import largest, total
+
+_VALUES_AT_ONCE = 1 << 20
+_NEGLIGIBLE = 1e-13
+
+
+class Separated(NamedTuple):
+    """The vector at time k is ``weights[k] @ modes``."""
+
+    weights: Floats
+    modes: Floats
+
+
+def separate(
+    comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, length: int
+) -> Separated:
+    """Separate ``sample(times)``, whose rows have ``length`` entries here, to rounding error."""
+    batch = max(1, _VALUES_AT_ONCE // max(1, int(largest(comm, length))))
+    modes, blocks, scale = np.empty((0, length)), [], 0.0
+    for start in range(0, len(times), batch):
+        rest = np.array(sample(times[start : start + batch]))
+        scale = max(scale, _squared_norms(comm, rest).max())
+        weights = np.zeros((len(rest), len(modes)))
+        while True:  # Gram-Schmidt with pivoting
+            share = total(comm, rest @ modes.T)
+            rest -= share @ modes
+            weights += share
+            norms = _squared_norms(comm, rest)
+            if norms.max() <= _NEGLIGIBLE**2 * scale:
+                break
+            mode = rest[norms.argmax()]
+            mode = mode - total(comm, modes @ mode) @ modes
+            modes = np.vstack([modes, mode / np.sqrt(total(comm, mode @ mode))])
+            weights = np.column_stack([weights, np.zeros(len(rest))])
+        blocks.append(weights)
+    padded = np.zeros((len(times), len(modes)))
+    for start, block in zip(range(0, len(times), batch), blocks):
+        padded[start : start + batch, : block.shape[1]] = block
+    return Separated(padded, modes)
+
+
+def _squared_norms(comm: MPI.Comm, rows: Floats) -> Floats:
+    return total(comm, np.einsum("ij,ij->i", rows, rows))

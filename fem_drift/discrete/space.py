@@ -1,0 +1,203 @@
+"""A Lagrange space with its quadrature, and the weak forms that every method shares."""
+
+import functools
+from functools import cached_property
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_drift import _compat, parallel
+from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.discrete import forms, geometry
+from fem_drift.discrete.geometry import Sites
+from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.line import Line
+from fem_drift.errors import InputError
+
+
+def mass_form(u: Any, v: Any, c: Any, dx: ufl.Measure) -> ufl.Form:
+    return c * u * v * dx
+
+
+def stiffness_form(u: Any, v: Any, D: Any, dx: ufl.Measure) -> ufl.Form:
+    return D * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+
+
+def convection_form(u: Any, v: Any, *q: Any, dx: ufl.Measure) -> ufl.Form:
+    return ufl.dot(ufl.as_vector(q), ufl.grad(u)) * v * dx
+
+
+def load_form(v: Any, f: Any, dx: ufl.Measure) -> ufl.Form:
+    return f * v * dx
+
+
+@functools.cache
+def _quadrature_element(cell: str, degree: int) -> Any:
+    return basix.ufl.quadrature_element(cell, degree=degree)
+
+
+def _check(V: object) -> None:
+    _compat.require_real_build()
+    example = "such as fem.functionspace(mesh, ('Lagrange', 2))"
+    if not isinstance(V, fem.FunctionSpace):
+        raise InputError(f"V must be a DOLFINx function space, {example}.")
+    element = V.ufl_element()
+    scalar = not element.reference_value_shape and not V.component()
+    lagrange = scalar and element.family_name == "P" and not element.discontinuous
+    if not (lagrange and element.degree in (1, 2)):
+        raise InputError(f"V must be a scalar Lagrange space of degree 1 or 2, {example}.")
+    domain = V.mesh
+    if domain.geometry.x.dtype != np.float64:
+        raise InputError("the mesh must be in double precision: pass dtype=np.float64.")
+    if domain.geometry.dim != domain.topology.dim:
+        raise InputError(
+            f"the mesh has {domain.topology.dim}-D cells in {domain.geometry.dim}-D space. "
+            f"Create or read it with gdim={domain.topology.dim}."
+        )
+    if domain.topology.cell_name() in ("prism", "pyramid"):
+        raise InputError("prisms and pyramids are not supported. Use tetrahedra or hexahedra.")
+
+
+class Space:
+    """The space V of the states. Coefficients enter its forms as values at ``quadrature``.
+
+    Attributes:
+        lower, upper: Corners of the mesh's bounding box.
+        length: Its longest side, the yardstick L of every relative tolerance.
+        rounding: How far a position may be off by rounding alone.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        _check(V)
+        self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
+        self.dimension: int = self.mesh.topology.dim
+        self.degree: int = V.ufl_element().degree
+        self.layout = Layout(V)
+        x = self.mesh.geometry.x[:, : self.dimension]
+        self.lower: Floats = parallel.smallest(self.comm, x.min(axis=0, initial=np.inf))
+        self.upper: Floats = parallel.largest(self.comm, x.max(axis=0, initial=-np.inf))
+        self.length = float((self.upper - self.lower).max())
+        farthest = max(np.abs(self.lower).max(), np.abs(self.upper).max())
+        self.rounding = 1e-9 * self.length + 8 * float(np.spacing(farthest))
+
+        cell_map = self.mesh.topology.index_map(self.dimension)
+        self.owned_cells: int = cell_map.size_local
+        self.cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+        degree = forms.quadrature_degree(self.mesh)
+        element = _quadrature_element(self.mesh.topology.cell_name(), degree)
+        self._W = fem.functionspace(self.mesh, element)
+        self.quadrature = Sites(self.mesh, self.cells, element.custom_quadrature()[0])
+        self._coefficients = [fem.Function(self._W) for _ in range(self.dimension)]
+        self._forms: dict[forms.Template, fem.Form] = {}
+
+    @cached_property
+    def line(self) -> Line:
+        """On an interval, the nodes in order."""
+        return Line(self.layout)
+
+    @cached_property
+    def linear(self) -> Layout:
+        """The P1 space on the same mesh."""
+        return Layout(self.V if self.degree == 1 else fem.functionspace(self.mesh, ("Lagrange", 1)))
+
+    @cached_property
+    def drifts(self) -> Layout:
+        """The space in which K lives: V on an interval, else P1 vectors."""
+        if self.dimension == 1:
+            return self.layout
+        return Layout(fem.functionspace(self.mesh, ("Lagrange", 1, (self.dimension,))))
+
+    def nodes(self, dofs: Indices | None = None) -> Sites:
+        """The sites of some unknowns that this rank owns; by default, of all."""
+        cell_dofs = self.V.dofmap.list
+        site = np.zeros(cell_dofs.max(initial=-1) + 1, dtype=np.intp)
+        site[cell_dofs.ravel()] = np.arange(cell_dofs.size)
+        site = site[: self.V.dofmap.index_map.size_local] if dofs is None else site[dofs]
+        reference = self.V.ufl_element().basix_element.points
+        if dofs is None:
+            return Sites(self.mesh, self.cells, reference, site)
+        cells, point = np.divmod(site, len(reference))
+        pick = np.arange(len(cells)) * len(reference) + point
+        return Sites(self.mesh, cells.astype(np.int32), reference, pick)
+
+    def quadrature_function(self, values: Floats) -> fem.Function:
+        """A form coefficient with these values at the quadrature points."""
+        function = fem.Function(self._W)
+        function.x.array[self._W.dofmap.list.ravel()] = values
+        return function
+
+    def at_quadrature(self, function: fem.Function) -> Floats:
+        """A Lagrange function at the quadrature points: (component, site)."""
+        dofmap = function.function_space.dofmap
+        components = function.x.array.reshape(-1, dofmap.bs).T
+        table = geometry.basis(function.function_space, self.quadrature.reference)
+        return (components[:, dofmap.list] @ table.T).reshape(dofmap.bs, -1)
+
+    def _form(self, template: forms.Template, rank: int, *coefficients: Floats | float) -> fem.Form:
+        slots = self._coefficients[: len(coefficients)]
+        for slot, values in zip(slots, coefficients):
+            slot.x.array[self._W.dofmap.list.ravel()] = values
+        if template not in self._forms:
+            self._forms[template] = forms.bind(template, [self.V] * rank, *slots)
+        return self._forms[template]
+
+    def weighted_mass(self, weight: Floats | float) -> Floats:
+        """The entries of (c u, v)."""
+        return self.layout.entries(self._form(mass_form, 2, weight))
+
+    def stiffness(self, diffusivity: Floats) -> Floats:
+        """The entries of S = (D ∇u, ∇v)."""
+        return self.layout.entries(self._form(stiffness_form, 2, diffusivity))
+
+    def convection(self, drift: Floats) -> Floats:
+        """The entries of (q·∇u, v), from q as (component, site)."""
+        return self.layout.entries(self._form(convection_form, 2, *drift))
+
+    def load(self, source: Floats) -> Floats:
+        """The vector (f, v)."""
+        return self.layout.vector(self._form(load_form, 1, source))
+
+    @cached_property
+    def mass(self) -> Floats:
+        """The entries of M = (u, v)."""
+        return self.weighted_mass(1.0)
+
+    @cached_property
+    def volume(self) -> float:
+        """|Ω|."""
+        return float(parallel.total(self.layout.comm, self.mass.sum()))
+
+    @cached_property
+    def cell_size(self) -> float:
+        """The mean spacing h of the vertices."""
+        cells = self.mesh.topology.index_map(self.dimension).size_global
+        per_box = {"triangle": 2, "tetrahedron": 6}.get(self.mesh.topology.cell_name(), 1)
+        return (self.volume * per_box / cells) ** (1 / self.dimension)
+
+    @cached_property
+    def node_weights(self) -> Floats:
+        """Positive weights, summing to one, that make a sum over nodes a mean over Ω."""
+        diagonal = self.mass[self.layout.diagonal]
+        return diagonal / parallel.total(self.layout.comm, diagonal.sum())
+
+    def mean(self, nodal: Floats | Mask) -> float:
+        """The mean over Ω of values at the nodes."""
+        return float(self.layout.dot(self.node_weights, nodal.astype(float)))
+
+    def rms(self, nodal: Floats) -> float:
+        """The root mean square over Ω of values at the nodes, summed over any leading axis."""
+        return self.mean((np.atleast_2d(nodal) ** 2).sum(axis=0)) ** 0.5
+
+    def at_nodes(self, function: fem.Function) -> Floats:
+        """A Lagrange function on this mesh at the nodes of V: (component, node)."""
+        dofmap = function.function_space.dofmap
+        components = function.x.array.reshape(-1, dofmap.bs).T
+        sites = self.nodes()
+        values = (
+            components[:, dofmap.list] @ geometry.basis(function.function_space, sites.reference).T
+        )
+        return self.layout.spread(values.reshape(dofmap.bs, -1).T[sites.pick]).T

@@ -1,0 +1,233 @@
+"""The forward solve: u(T) and u_t(T) for a given drift."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.coefficients import vector_fields
+from fem_drift.discrete.algebra import Operator, Options, Solver, chosen_options, wrap
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+from fem_drift.model import Model
+from fem_drift.parallel import anywhere
+from fem_drift.problem import Problem
+from fem_drift.schemes import EULER, Stepping, default_steps
+
+#: Sees the index and the values of each stage as it is solved, up to a constant.
+Observer = Callable[[int, Floats], None]
+
+
+class State(NamedTuple):
+    """u(T) and u_t(T)."""
+
+    profile: Floats
+    rate: Floats
+
+
+class Stepper:
+    """The matrix M/γτ + S + C(q) + R of all stages, and the loop over them.
+
+    The steady state is a single step of infinite length.
+    """
+
+    def __init__(self, model: Model, stepping: Stepping, options: Options | None) -> None:
+        self.model, space, layout = model, model.space, model.space.layout
+        self.scheme, self.steps = (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
+        self._shift = self.steps / (self.scheme.diagonal * model.problem.final_time)
+        self.free_entries = ~model.fixed[layout.rows]
+        inertia = self._shift * space.mass * self.free_entries
+        self._base = inertia + (model.stiffness + model.reaction_mass) * self.free_entries
+        self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
+        self.solver = Solver(
+            layout.comm, layout.matrix(self._base), chosen_options(layout, options)
+        )
+        self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
+        #: Turns a boundary value into the right side of its row.
+        self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
+        if not self.solver.is_direct:
+            self.solver.ksp.setInitialGuessNonzero(True)
+
+        self._stages = np.zeros((self.scheme.stages, layout.size))
+        self._work = np.zeros((3, layout.size))
+        self._vectors = [wrap(layout.comm, row) for row in self._work]
+        # The last stage overwrites row 0, where the next step looks for its u.
+        rows = [*range(1, self.scheme.stages), 0]
+        self._plan = [
+            (
+                i,
+                memory,
+                self._stages[: i + 1],
+                self._stages[row],
+                wrap(layout.comm, self._stages[row]),
+            )
+            for i, (memory, row) in enumerate(zip(self.scheme.memory, rows))
+        ]
+
+    def suits(self, model: Model) -> bool:
+        """Whether another experiment has this same matrix."""
+        mine = self.model
+        same = (
+            model.problem.final_time == mine.problem.final_time
+            and np.array_equal(model.fixed, mine.fixed)
+            and np.array_equal(model.diffusivity, mine.diffusivity)
+            and np.array_equal(model.reaction, mine.reaction)
+        )
+        return not anywhere(model.space.comm, not same)
+
+    def factorise(self, convection: Floats) -> None:
+        """Take the entries of C(q)."""
+        self.solver.factorise(self._base + convection * self.free_entries)
+
+    def march(
+        self, start: Floats, weights: Floats, modes: Floats, observe: Observer | None
+    ) -> State:
+        """Step from ``start`` to T, with ``weights[k] @ modes`` as the scaled load of stage k."""
+        past, load, _ = self._work
+        past_vector, load_vector, right_side = self._vectors
+        add_inertia, solve, dot = self.inertia.mat.multAdd, self.solver.apply, np.dot
+        is_iterative, increment = not self.solver.is_direct, np.zeros_like(start)
+        self._stages[0] = start
+        for (i, memory, earlier, stage, unknown), weight in zip(self._plan * self.steps, weights):
+            dot(memory, earlier, past)
+            dot(weight, modes, load)
+            add_inertia(past_vector, load_vector, right_side)
+            if is_iterative:
+                unknown.array[:] = past + increment
+                solve(right_side, unknown)
+                increment = stage - past
+            else:
+                solve(right_side, unknown)
+            if observe:
+                observe(i, stage)
+        self.solver.verify(right_side, unknown)
+        return State(stage.copy(), self._shift * (stage - past))
+
+
+class Run:
+    """One experiment's loads for every stage of a stepper.
+
+    It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K.
+    """
+
+    def __init__(self, model: Model, stepper: Stepper) -> None:
+        self.model, self.stepper, space = model, stepper, model.space
+        self._level = space.mean(model.initial)
+        times = stepper.scheme.times(model.end, stepper.steps)
+        loads, values = model.loads(times[1:]), model.values(times)
+        decay = np.bincount(space.layout.rows, model.reaction_mass, space.layout.size)
+        loads.modes[0] -= self._level * decay
+        values.modes[0] -= self._level
+        free = stepper.solver.scale * ~model.fixed
+        self._constant = free * loads.modes[0] + stepper.pin * values.modes[0]
+        self._modes = np.vstack([free * loads.modes, stepper.pin * values.modes[1:]])
+        self._weights = loads.weights
+        if len(values.modes) > 1:
+            staged = stepper.scheme.stage_values(values.weights[:, 1:])
+            self._weights = np.hstack([loads.weights, staged])
+
+    def __call__(self, fitted: Floats, observe: Observer | None = None) -> State:
+        """Solve with the stepper's current drift and these fitted boundary values."""
+        self._modes[0] = self._constant + self.stepper.pin * (fitted @ self.model.fitted)
+        start = self.model.initial - self._level
+        state = self.stepper.march(start, self._weights, self._modes, observe)
+        return State(state.profile + self._level, state.rate)
+
+
+class Forward:
+    """Solves experiments that share a drift. Those that share a matrix share its factorisation."""
+
+    def __init__(
+        self, models: Sequence[Model], stepping: Stepping, options: Options | None
+    ) -> None:
+        self.stepping, self.space, self._options = stepping, models[0].space, options
+        self.steppers: list[Stepper] = []
+        self.runs: list[Run] = []
+        for model in models:
+            stepper = next((known for known in self.steppers if known.suits(model)), None)
+            if stepper is None:
+                self.steppers.append(stepper := Stepper(model, stepping, options))
+            self.runs.append(Run(model, stepper))
+        self._tally = [0]
+
+    @property
+    def solves(self) -> int:
+        """The solves so far, with these steps and any others."""
+        return self._tally[0]
+
+    def restepped(self, stepping: Stepping) -> "Forward":
+        """The same experiments with other steps."""
+        other = Forward([run.model for run in self.runs], stepping, self._options)
+        other._tally = self._tally
+        return other
+
+    def __call__(
+        self,
+        drift: Floats,
+        fitted: Sequence[Floats],
+        observers: Sequence[Observer] | None = None,
+    ) -> list[State]:
+        """Solve every experiment for a drift given at the quadrature points."""
+        convection = self.space.convection(drift)
+        for stepper in self.steppers:
+            stepper.factorise(convection)
+        self._tally[0] += len(self.runs)
+        watchers = observers or [None] * len(self.runs)
+        return [run(values, watch) for run, values, watch in zip(self.runs, fitted, watchers)]
+
+
+def sample_drift(space: Space, drift: Coefficient) -> Floats:
+    """A drift from the user at the quadrature points: (component, site)."""
+    return np.array(
+        [field(space.quadrature) for field in vector_fields("drift", drift, space.mesh)]
+    )
+
+
+def simulate(
+    problem: Problem,
+    drift: Coefficient,
+    *,
+    steps: int | None = None,
+    scheme: str | None = None,
+    petsc_options: Options | None = None,
+) -> fem.Function:
+    """Return u(T) for a known drift.
+
+    Args:
+        problem: The experiment.
+        drift: q, in length/time: a scalar on an interval, else a vector.
+        steps: Time steps. By default they are doubled until u(T) settles.
+        scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
+        petsc_options: Options for the linear solver, such as ``{"pc_type": "gamg"}``.
+    """
+    model = Model(problem)
+    if len(model.fitted):
+        raise InputError("a boundary value of 'fit' needs data. To simulate, give it a number.")
+    stepping = Stepping(scheme, steps, default_steps(model.space.dimension))
+    with model.space.layout.computing():
+        profile = _settled(model, sample_drift(model.space, drift), stepping, petsc_options)
+    return model.space.layout.function(profile, "profile")
+
+
+def _settled(model: Model, drift: Floats, stepping: Stepping, options: Options | None) -> Floats:
+    def solve(stepping: Stepping) -> Floats:
+        return Forward([model], stepping, options)(drift, [np.empty(0)])[0].profile
+
+    space, profile = model.space, solve(stepping)
+    if model.steady or not stepping.can_refine:
+        return profile
+    coarse = solve(stepping.for_comparison()[0])
+    scale = max(
+        space.rms(u - space.mean(u)) + 1e-6 * space.rms(u) for u in (profile, model.initial)
+    )
+    while (change := space.rms(profile - coarse)) > 1e-5 * scale and stepping.can_refine:
+        stepping = stepping.refined()
+        coarse, profile = profile, solve(stepping)
+    if change > 1e-3 * scale:
+        raise InputError(
+            f"u(T) has not settled with {stepping.steps} time steps: the source or the boundary "
+            "data vary too fast. Ask for more steps."
+        )
+    return profile

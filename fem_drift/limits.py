@@ -1,0 +1,12 @@
+"""Sizes past which input is refused at once. All lie well above real use."""
+
+SAMPLES = 2_000_000_000
+TABLE_BYTES = 1_000_000_000
+PROBLEM_BYTES = 1_000_000
+INTERVAL_CELLS = 1_000_000
+BOX_CELLS = 4_200_000  # squares or cubes, before they are split into simplices
+BAYES_CELLS = 20_000
+STEPS = 1_000_000
+ITERATIONS = 1_000_000
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 250

@@ -1,0 +1,155 @@
+"""A problem in numbers: the matrices and loads of  M u_t + (S + C(q) + R) u = F + b."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from fem_drift import parallel
+from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.boundary import Gradient, Value
+from fem_drift.coefficients import Sampler
+from fem_drift.discrete.facets import FacetRule
+from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.separation import Separated, separate
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+from fem_drift.problem import Part, Problem
+
+
+class _Term:
+    """One source or boundary datum: values at sites, and the linear map from them to a vector."""
+
+    def __init__(
+        self, sample: Sampler, count: int, varies: bool, assemble: Callable[[Floats], Floats]
+    ) -> None:
+        self.sample, self.count, self.varies, self.assemble = sample, count, varies, assemble
+        self.vector = None if varies else assemble(sample(np.zeros(1))[0])
+
+
+class Model:
+    """A snapshot of a problem's coefficients, assembled.
+
+    Attributes:
+        diffusivity, reaction: D and c at the quadrature points.
+        stiffness: The entries of S.
+        fixed: The unknowns that a ``Value`` prescribes.
+        fitted: For each value to be fitted, a vector that is one on its unknowns.
+        end: The time at which the data are read: T, or zero in the steady state.
+        speed: D/L, the drift at which advection rivals diffusion.
+    """
+
+    def __init__(self, problem: Problem, space: Space | None = None) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"expected a fem_drift.Problem, not {type(problem).__name__}.")
+        self.space = space = space or problem._space
+        self.problem, self.steady, layout = problem, problem._steady, space.layout
+        self.end = 0.0 if self.steady else problem.final_time
+        self.diffusivity, self.reaction = problem._coefficients()
+        self.stiffness = space.stiffness(self.diffusivity)
+        owned = self.diffusivity[: space.owned_cells * len(space.quadrature.reference)]
+        sums = parallel.total(space.comm, np.array([np.log(owned).sum(), len(owned)]))
+        self.typical_diffusivity = float(np.exp(sums[0] / sums[1]))
+        self.speed = self.typical_diffusivity / space.length
+
+        self.source = problem._source.sampler(space.quadrature)
+        count, varies = space.quadrature.count, problem._source.varies
+        self._sources = [_Term(self.source, count, varies, space.load)]
+        self._fluxes: list[_Term] = []
+        self._values: list[_Term] = []
+        fitted, taken = [], np.empty(0, dtype=np.int32)
+        for part in problem._parts:
+            if not isinstance(part.condition, Value):
+                self._fluxes.append(self._flux(part))
+                continue
+            dofs = fem.locate_dofs_topological(space.V, space.dimension - 1, part.facets)
+            # A corner between two values belongs to the first.
+            dofs = np.setdiff1d(dofs[dofs < space.V.dofmap.index_map.size_local], taken)
+            taken = np.concatenate([taken, dofs])
+            if part.fields:
+                self._values.append(self._value(part, dofs))
+            else:
+                fitted.append(layout.mask(dofs))
+        self.fixed = layout.mask(taken)
+        self.fitted = np.array(fitted, dtype=float).reshape(len(fitted), layout.size)
+
+    def _flux(self, part: Part) -> _Term:
+        rule = FacetRule(self.space, part.facets)
+        factors = [np.ones(rule.sites.count)]
+        if isinstance(part.condition, Gradient):
+            factors = list(self.problem._diffusivity(rule.sites) * np.transpose(rule.sites.normals))
+        samplers = [field.sampler(rule.sites) for field in part.fields]
+
+        def sample(times: Floats) -> Floats:
+            return np.sum([factor * at(times) for factor, at in zip(factors, samplers)], axis=0)
+
+        return _Term(sample, rule.sites.count, any(f.varies for f in part.fields), rule.load)
+
+    def _value(self, part: Part, dofs: Indices) -> _Term:
+        (field,), layout = part.fields, self.space.layout
+        sample = field.sampler(self.space.nodes(dofs))
+        return _Term(sample, len(dofs), field.varies, lambda at: layout.accumulate(dofs, at))
+
+    @cached_property
+    def initial(self) -> Floats:
+        """The interpolant of u(·, 0)."""
+        return self.space.layout.spread(self.problem._initial(self.space.nodes()))
+
+    @cached_property
+    def reaction_mass(self) -> Floats:
+        """The entries of R = (c u, v)."""
+        return self.space.weighted_mass(self.reaction)
+
+    def loads(self, times: Floats) -> Separated:
+        """F + b at many times."""
+        return self._separate(self._sources + self._fluxes, times)
+
+    def values(self, times: Floats) -> Separated:
+        """The known boundary values at many times; zero on all other unknowns."""
+        return self._separate(self._values, times)
+
+    def fluxes(self, times: Floats) -> Separated:
+        """b = ⟨D ∂u/∂n, v⟩ at many times."""
+        return self._separate(self._fluxes, times)
+
+    @cached_property
+    def final_flux(self) -> Floats:
+        """b at the time of the measurement."""
+        return self._at_end(self._fluxes)
+
+    @cached_property
+    def final_values(self) -> Floats:
+        """The known boundary values at the time of the measurement."""
+        return self._at_end(self._values)
+
+    def _at_end(self, terms: list[_Term]) -> Floats:
+        vector = np.zeros(self.space.layout.size)
+        for term in terms:
+            vector += term.assemble(term.sample(np.array([self.end]))[0])
+        return vector
+
+    def _separate(self, terms: list[_Term], times: Floats) -> Separated:
+        constant = np.zeros(self.space.layout.size)
+        weights, modes = [np.ones((len(times), 1))], [constant]
+        for term in terms:
+            if term.vector is not None:
+                constant += term.vector
+            else:
+                part = separate(self.space.comm, term.sample, times, term.count)
+                weights.append(part.weights)
+                modes.extend(term.assemble(mode) for mode in part.modes)
+        return Separated(np.hstack(weights), np.array(modes))
+
+    def fixed_in(self, layout: Layout) -> Mask:
+        """The unknowns of another space that lie where a ``Value`` holds."""
+        if layout is self.space.layout:
+            return self.fixed
+        parts = [part.facets for part in self.problem._parts if isinstance(part.condition, Value)]
+        facets = np.concatenate([np.empty(0, dtype=np.int32), *parts])
+        return layout.mask(fem.locate_dofs_topological(layout.V, self.space.dimension - 1, facets))
+
+    def fitted_values(self, profile: Floats) -> Floats:
+        """The constants that a profile takes on the boundary parts to be fitted."""
+        dot = self.space.layout.dot
+        return dot(self.fitted, profile) / np.maximum(dot(self.fitted, np.ones(len(profile))), 1)

@@ -1,0 +1,80 @@
+"""Collective helpers, so that all ranks take the same branch and fail together."""
+
+import functools
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block, which must not communicate, raises on any."""
+    if comm.size == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for other in comm.allgather(None):
+        if other is not None:
+            raise other
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank failed: {error!r}")
+
+
+def total(comm: MPI.Comm, value: Any) -> Any:
+    """The sum of a number or an array over all ranks."""
+    return _reduce(comm, value, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, value: Any) -> Any:
+    """The maximum of a number or an array over all ranks."""
+    return _reduce(comm, value, MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, value: Any) -> Any:
+    """The minimum of a number or an array over all ranks."""
+    return _reduce(comm, value, MPI.MIN)
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether the condition holds on any rank."""
+    return bool(_reduce(comm, int(bool(condition)), MPI.MAX))
+
+
+def _reduce(comm: MPI.Comm, value: Any, operation: MPI.Op) -> Any:
+    if comm.size == 1:
+        return value
+    buffer = np.array(value, order="C")
+    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    return buffer[()]
+
+
+def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks, in rank order, on every rank."""
+    return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our dense products are small, and BLAS threads would fight busy-waiting ranks for cores."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
