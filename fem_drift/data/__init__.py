@@ -1,0 +1,1 @@
+"""From measurements to the few numbers that the methods need."""

@@ -1,0 +1,100 @@
+"""How noisy the samples are, judged from their roughness alone and not from any model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.data import polynomials
+from fem_drift.data.samples import Block
+
+_MOST_WINDOWS = 400
+_QUARTILE = 0.6745  # the median of |e|/σ for Gaussian e
+
+
+class Roughness(NamedTuple):
+    """The samples' scatter.
+
+    Attributes:
+        level: An estimate of σ. With few samples the profile's own curvature raises it.
+        rounding: The part of it that printing few decimals explains.
+        is_clean: Whether interpolation serves better than smoothing.
+    """
+
+    level: float
+    rounding: float
+    is_clean: bool
+
+
+def merge_replicates(block: Block) -> tuple[Floats, Floats, float]:
+    """Distinct sorted positions on a line, their mean values, and the scatter within them."""
+    x = block.x[:, 0]
+    group = np.cumsum(np.r_[0, x[1:] != x[:-1]])
+    if group[-1] == len(x) - 1:
+        return x, block.y, 0.0
+    means = np.bincount(group, block.y) / np.bincount(group)
+    scatter = np.sqrt(((block.y - means[group]) ** 2).sum() / (len(x) - len(means)))
+    return x[np.r_[True, np.diff(group) > 0]], means, float(scatter)
+
+
+def assess(block: Block, length: float, cell_size: float) -> Roughness:
+    """Estimate the noise of samples, sorted if on a line, for use on a mesh of this cell size."""
+    dimension, spread, rounding = block.x.shape[1], float(np.ptp(block.y)), _rounding(block.y)
+    if dimension == 1:
+        x, y, scatter = merge_replicates(block)
+        count = len(x)
+        if count < 9:
+            level = min(_differences(x, y, order, robust=False) for order in (2, 3))
+            return Roughness(max(level, scatter, rounding), rounding, False)
+        trend = [max(_differences(x, y, order), scatter, rounding) for order in (4, 6, 8)]
+        level = min(trend)
+        if count < 60:  # a median of so few overlapping windows is often far too low
+            level = min(_differences(x, y, order, robust=False) for order in (2, 3, 4))
+            level = max(level, scatter, rounding)
+        is_falling = trend[2] < 0.3 * trend[1] < 0.09 * trend[0]
+    else:
+        count = len(block.y)
+        centres = block.x[:: max(1, count // 41)]
+        fits = [polynomials.scattered(block.x, block.y, centres, degree) for degree in (4, 6)]
+        trend = [max(float(np.median(fit.residuals)), rounding) for fit in fits]
+        if count < 60 * (2 * dimension - 3) ** 2 // dimension + 40:  # too few to test degree 6
+            plane = polynomials.scattered(block.x, block.y, centres, 2)
+            return Roughness(max(float(np.median(plane.residuals)), rounding), rounding, False)
+        level, is_falling = min(trend), trend[1] < 0.1 * trend[0]
+    spacing = max(cell_size / length, count ** (-1 / dimension))
+    is_clean = (
+        # Nothing but floating point, in the values or the positions.
+        trend[-1] <= 1e-12 * np.abs(block.y).max() + 1e-15 * np.abs(block.x).max() * spread / length
+        # Too little to show in a second derivative.
+        or trend[-1] <= 1e-6 * spread * spacing**2
+        # Still the profile, since noise would be the same at every order.
+        or (is_falling and trend[-1] <= 1e-5 * spread)
+    )
+    return Roughness(min(level, trend[-1]) if is_clean else level, rounding, bool(is_clean))
+
+
+def _rounding(values: Floats) -> float:
+    """The σ of rounding, if all values have at most twelve digits and the same last place."""
+    values = values[:: max(1, len(values) // 200)]
+    largest = np.abs(values).max()
+    if largest == 0:
+        return 0.0
+    places = 10.0 ** (np.floor(np.log10(largest)) - np.arange(12))
+    multiples = values / places[:, None]
+    is_whole = np.abs(multiples - multiples.round()) <= 1e-15 * np.abs(multiples) + 1e-9
+    fitting = places[is_whole.all(axis=1)]
+    return float(fitting[0] / np.sqrt(12)) if len(fitting) else 0.0
+
+
+def _differences(x: Floats, y: Floats, order: int, robust: bool = True) -> float:
+    """The size of divided differences, normalised so that white noise gives its σ."""
+    stride = -(-(len(x) - order) // _MOST_WINDOWS)
+    windows = np.arange(order + 1)[:, None] + np.arange(0, len(x) - order, stride)
+    at = (x[windows] - x[windows[0]]) / (x[windows[-1]] - x[windows[0]])
+    gaps = at[:, None] - at + np.eye(order + 1)[..., None]
+    weights = 1 / gaps.prod(axis=1)
+    sizes = np.abs((weights * (y[windows] - y[windows[0]])).sum(axis=0))
+    sizes /= np.sqrt((weights**2).sum(axis=0))
+    return float(
+        np.sort(sizes)[len(sizes) // 2] / _QUARTILE if robust else np.sqrt(np.mean(sizes**2))
+    )

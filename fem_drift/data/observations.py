@@ -1,0 +1,227 @@
+"""The reduction of the samples that every method works from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from fem_drift import parallel
+from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.data import noise
+from fem_drift.data.moments import Moments, require_inside, take_moments
+from fem_drift.data.samples import Block, Origin, Samples, Source
+from fem_drift.discrete.algebra import Operator
+from fem_drift.discrete.locate import evaluate
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+
+#: Samples kept for noise estimates, outliers and figures.
+_MOST_KEPT = 20_000
+_FEWEST = {1: 5, 2: 20, 3: 50}
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """A few rows that stand for all samples:  Σ wᵢ (u(xᵢ) − yᵢ)² = |R (u − offset) − d|² + floor.
+
+    The weights w average one. Each cell with samples has as many rows as unknowns.
+
+    Attributes:
+        names: A number for each row that no partition changes.
+        sigma: The σ of a sample of weight one, where each sample has its own.
+    """
+
+    rows: Operator
+    target: Floats
+    offset: float
+    floor: float
+    count: int
+    names: Indices
+    sigma: float | None = None
+
+    def residual(self, profile: Floats) -> Floats:
+        """d − R (u − offset)."""
+        return self.target - self.rows @ (profile - self.offset)
+
+    def squares(self, residual: Floats) -> float:
+        """The weighted sum of squares over all samples."""
+        return float(parallel.total(self.rows.comm, residual @ residual)) + self.floor
+
+    @classmethod
+    def of_nodes(cls, space: Space, values: Floats, known: Mask) -> "Compressed":
+        """One exact sample at each known node."""
+        layout, nodes = space.layout, np.flatnonzero(known)
+        entries = np.ones(len(nodes)), nodes + layout.first, np.arange(len(nodes) + 1)
+        rows = sparse.csr_array(entries, shape=(len(nodes), layout.global_size))
+        count = int(parallel.total(layout.comm, len(nodes)))
+        offset = float(parallel.total(layout.comm, values[nodes].sum())) / count
+        operator = Operator(layout.comm, rows, layout.size)
+        return cls(operator, values[nodes] - offset, offset, 0.0, count, nodes + layout.first)
+
+
+class Observations:
+    """One experiment's data on a mesh.
+
+    Attributes:
+        kept: All samples, or an even share of very many; on a line, sorted.
+        exact: The nodal values of data that came as a ``Function``.
+    """
+
+    def __init__(self, space: Space, data: Samples | fem.Function, sigma: float | None) -> None:
+        self.space, self.origin, self._sigma = space, Origin(), sigma
+        self.exact: Floats | None = None
+        if isinstance(data, fem.Function):
+            self.exact = nodal_values(space, data)
+            data = Samples(space.layout.points, self.exact, distributed=space.layout.comm.size > 1)
+        elif not isinstance(data, Samples):
+            raise InputError(
+                f"data must be Samples(points, values) or a Function, not {type(data).__name__}."
+            )
+        self.source = Source(data, space.comm, space.dimension)
+        self.origin, kept = self.source.origin, self.source.subset(_MOST_KEPT)
+        if sigma is None and isinstance(data.noise, float):
+            self._sigma = data.noise
+        if sigma is not None and kept.sigma is not None:
+            raise InputError(f"{self.origin.prefix}each sample has its own σ. Leave out noise.")
+        self.is_complete = self.source.rows <= _MOST_KEPT
+        self.kept = kept = _in_order(kept)
+        self.positions = int(np.any(np.diff(kept.x, axis=0), axis=1).sum()) + bool(len(kept.y))
+        if self.exact is None and self.positions < _FEWEST[space.dimension]:
+            raise InputError(
+                f"{self.origin.prefix}too few samples: {self.positions} distinct position(s). "
+                f"At least {_FEWEST[space.dimension]} are needed."
+            )
+        self.offset, self.spread = float(kept.y.mean()), float(np.ptp(kept.y))
+        if self.exact is None and (space.dimension > 1 or not self.is_complete):
+            self._moments  # noqa: B018 (the pass also checks every sample)
+        elif self.exact is None:
+            require_inside(space, self.source, kept.x[0], kept.x[-1])
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return take_moments(self.space, self.source, self.offset, self.kept.sigma is not None)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of samples used."""
+        if self.exact is not None or self.is_complete:
+            return len(self.kept.y) if self.is_complete else self.source.rows
+        return round(self._weight(self._moments.sums[0]))
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows left out for a missing value."""
+        return self.origin.dropped + self.source.rows - self.count
+
+    def _weight(self, sums: Floats) -> float:
+        # The basis functions sum to one.
+        return float(parallel.total(self.space.layout.comm, sums[:, :-1, :-1].sum()))
+
+    @cached_property
+    def roughness(self) -> noise.Roughness:
+        """The noise as the samples alone show it."""
+        if self.exact is not None:
+            return noise.Roughness(0.0, 0.0, True)
+        return noise.assess(self.kept, self.space.length, self.space.cell_size)
+
+    @property
+    def sigma(self) -> float | None:
+        """The σ that the user gave; of a sample of weight one, if each has its own."""
+        return self._sigma if self.kept.sigma is None else self.compressed.sigma
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether the data are to be taken as exact."""
+        return self.roughness.is_clean if self.sigma is None else self.sigma == 0
+
+    @cached_property
+    def compressed(self) -> Compressed:
+        """The weighted least-squares problem of all samples."""
+        if self.exact is not None:
+            return Compressed.of_nodes(self.space, self.exact, np.ones(len(self.exact), dtype=bool))
+        return self._compress(self._moments.sums[-1])
+
+    def _compress(self, sums: Floats) -> Compressed:
+        layout, moments = self.space.layout, self._moments
+        mean_weight = self._weight(sums) / self.count
+        occupied = np.flatnonzero(sums[:, :-1, :-1].any(axis=(1, 2)))
+        sums, size = sums[occupied] / mean_weight, sums.shape[1] - 1
+        eigenvalues, vectors = np.linalg.eigh(sums[:, :-1, :-1])
+        spanned = eigenvalues > 1e-12 * eigenvalues[:, -1:]
+        roots = np.sqrt(np.where(spanned, eigenvalues, 1))
+        # The symmetric root is unique, so a row means the same under every partition.
+        blocks = (vectors * (spanned * roots)[:, None]) @ vectors.swapaxes(1, 2)
+        along = np.einsum("cij,ci->cj", vectors, sums[:, :-1, -1]) * spanned / roots
+        target = np.einsum("cij,cj->ci", vectors, along).ravel()
+        local = np.array([sums[:, -1, -1].sum(), target @ target, spanned.sum()])
+        squares, explained, rank = parallel.total(layout.comm, local)
+        floor = squares - explained
+        if floor < 1e-14 * squares:  # lost to cancellation
+            floor = min((self.count - rank) * self.roughness.level**2, 1e-14 * squares)
+
+        columns = np.repeat(moments.dofs[occupied], size, axis=0).ravel()
+        entries = blocks.ravel(), columns, np.arange(0, blocks.size + 1, size)
+        rows = sparse.csr_array(entries, shape=(len(target), layout.global_size))
+        names = (moments.names[occupied, None] * size + np.arange(size)).ravel()
+        operator, sigma = Operator(layout.comm, rows, layout.size), mean_weight**-0.5
+        return Compressed(operator, target, self.offset, floor, self.count, names, sigma)
+
+    def predicted(self, profile: fem.Function) -> Floats:
+        """A profile at the kept samples."""
+        if self.exact is not None and self.space.dimension > 1:
+            values = self.space.layout.values(profile)
+            at_nodes = Samples(self.space.layout.points, values, distributed=self.source.is_spread)
+            source = Source(at_nodes, self.space.comm, self.space.dimension)
+            return _in_order(source.subset(_MOST_KEPT)).y
+        return evaluate(self.space, profile, self.kept.x)[:, 0]
+
+    def misfit(self, profile: Floats, predicted: Floats) -> float:
+        """The unweighted RMS difference of all samples from a profile."""
+        if self.is_complete:
+            return float(np.sqrt(np.mean((self.kept.y - predicted) ** 2)))
+        is_plain = self.kept.sigma is None
+        plain = self.compressed if is_plain else self._compress(self._moments.sums[0])
+        return float(np.sqrt(plain.squares(plain.residual(profile)) / self.count))
+
+    def table(self, profile: Floats, predicted: Floats) -> Floats:
+        """Rows of position, data, fit and count: the samples, or the cell means of very many."""
+        if self.is_complete or self.exact is not None:
+            return np.column_stack([self.kept.x, self.kept.y, predicted, np.ones(len(predicted))])
+        layout, sums = self.space.layout, self._moments.sums[0]
+        totals = sums[:, :, :-1].sum(axis=2)
+        counts = totals[:, :-1].sum(axis=1).round()
+        means, dofs = totals[counts > 0] / counts[counts > 0, None], self._moments.dofs[counts > 0]
+        *x, fit = (
+            (means[:, :-1] * layout.fetch(nodal, dofs.ravel()).reshape(dofs.shape)).sum(axis=1)
+            for nodal in (*layout.points.T, profile)
+        )
+        return np.column_stack([*x, means[:, -1] + self.offset, fit, counts[counts > 0]])
+
+
+def _in_order(block: Block) -> Block:
+    if block.x.shape[1] == 1 and np.all(block.x[1:] > block.x[:-1]):
+        return block
+    return block.take(np.lexsort([block.y, *block.x.T[::-1]]))
+
+
+def nodal_values(space: Space, profile: fem.Function) -> Floats:
+    """The unknowns in V of a profile that the user gave as a function."""
+    if not isinstance(profile, fem.Function):
+        raise InputError(f"expected a Function, not {type(profile).__name__}. See mollify().")
+    element = profile.ufl_element()
+    if profile.function_space.mesh is not space.mesh:
+        raise InputError(
+            "the profile lives on another mesh than the problem. Pass its nodal values as Samples."
+        )
+    if element.reference_value_shape or element.family_name != "P" or element.degree < space.degree:
+        raise InputError(
+            f"the profile must be a scalar Lagrange function of degree {space.degree} or more, or "
+            "its second derivative would be wrong. Pass its nodal values as Samples."
+        )
+    is_same = element == space.V.ufl_element() and profile.function_space == space.V
+    values = space.layout.values(profile) if is_same else space.at_nodes(profile)[0]
+    if parallel.anywhere(space.comm, not np.isfinite(values).all()):
+        raise InputError("the profile has values that are not finite.")
+    return values

@@ -1,0 +1,227 @@
+"""Measurements, and how they are dealt out to ranks in blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from fem_drift import limits
+from fem_drift._typing import Floats, Indices
+from fem_drift.errors import InputError, require_positive
+from fem_drift.parallel import collectively
+
+#: What loggers write for "no reading".
+MISSING = -9999.0
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that samples came from.
+
+    Attributes:
+        labels: The headers of the coordinates and the value, where the file has them.
+        dropped: Rows left out for a missing value.
+        has_gaps: Whether such rows are still in the arrays, as in a memory map.
+    """
+
+    path: Path | None = None
+    labels: tuple[str, ...] = ()
+    dropped: int = 0
+    has_gaps: bool = False
+
+    @property
+    def prefix(self) -> str:
+        """The start of a message about these samples."""
+        return f"{self.path}: " if self.path else ""
+
+
+class Samples:
+    """Measurements of u(·, T), in any order. Repeated positions are replicates.
+
+    The arrays are neither copied nor changed, so a memory map will do.
+
+    Args:
+        points: Positions, of shape (n,) or (n, dimension).
+        values: The n measured values.
+        noise: A known standard deviation σ, one for all or one each. Zero means exact.
+        distributed: Under MPI, whether each rank passes a different part. By default every rank
+            passes the whole set and works on its share.
+    """
+
+    def __init__(
+        self,
+        points: npt.ArrayLike,
+        values: npt.ArrayLike,
+        noise: npt.ArrayLike | None = None,
+        *,
+        distributed: bool = False,
+    ) -> None:
+        self.distributed = distributed
+        self._origin = Origin()
+        self._fault: InputError | None = None
+        try:
+            self._accept(points, values, noise)
+        except InputError as fault:
+            # Other ranks may hold sound parts. They must all learn of this together, later.
+            if not distributed:
+                raise
+            self._fault = fault
+
+    def _accept(
+        self, points: npt.ArrayLike, values: npt.ArrayLike, noise: npt.ArrayLike | None
+    ) -> None:
+        self.points, self.values = _numbers("points", points), _numbers("values", values)
+        count = self.values.size
+        if self.values.ndim != 1 or self.points.ndim not in (1, 2) or len(self.points) != count:
+            raise InputError(
+                f"points of shape {self.points.shape} do not match values of shape "
+                f"{self.values.shape}. Pass points as (n,) or (n, dimension), and values as (n,)."
+            )
+        if count > limits.SAMPLES:
+            raise InputError(f"{count:,} samples exceed the limit of {limits.SAMPLES:,}. Bin them.")
+        self.noise: float | Floats | None = None
+        if noise is not None:
+            sigma = _numbers("noise", noise)
+            if sigma.ndim and sigma.shape != self.values.shape:
+                raise InputError(f"noise must be one number or {count}, not {sigma.shape}.")
+            self.noise = sigma if sigma.ndim else require_positive("noise", float(sigma), True)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def _numbers(name: str, given: npt.ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked entries. Drop those samples first.")
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must be real numbers, not {array.dtype}.")
+    return array
+
+
+class Block(NamedTuple):
+    """Some checked samples: positions (n, dimension), values, and σ where each has its own."""
+
+    x: Floats
+    y: Floats
+    sigma: Floats | None
+
+    def take(self, index: Indices | npt.NDArray[np.bool_]) -> "Block":
+        """Some of these samples."""
+        return Block(
+            self.x[index], self.y[index], None if self.sigma is None else self.sigma[index]
+        )
+
+
+def concatenate(blocks: list[Block]) -> Block:
+    """The samples of several blocks."""
+    sigmas = [block.sigma for block in blocks if block.sigma is not None]
+    x, y = np.concatenate([b.x for b in blocks]), np.concatenate([b.y for b in blocks])
+    return Block(x, y, np.concatenate(sigmas) if sigmas else None)
+
+
+class Source:
+    """Reads samples for the ranks of a mesh, so that each counts once.
+
+    Attributes:
+        rows: The number of samples on all ranks, before missing values are dropped.
+    """
+
+    def __init__(self, samples: Samples, comm: MPI.Comm, dimension: int) -> None:
+        self._samples, self._comm, self._dimension = samples, comm, dimension
+        self.origin, self.is_spread = samples._origin, samples.distributed
+        with collectively(comm):
+            if samples._fault:
+                raise samples._fault
+            self._points = self._columns(samples.points)
+        self._has_sigmas = np.ndim(samples.noise) > 0
+        noise = "each" if self._has_sigmas else samples.noise
+        ends = samples.values[:: max(1, len(samples) // 16)].tobytes()
+        everyone = comm.allgather((len(samples), ends, noise, samples.distributed))
+        if len({rank[2:] for rank in everyone}) > 1:
+            raise InputError("every rank must pass the same kind of noise, and of distribution.")
+        if not samples.distributed and len(set(everyone)) > 1:
+            raise InputError(
+                "the ranks passed different samples. Give each the whole set, or say "
+                "Samples(..., distributed=True)."
+            )
+        self._counts = [rank[0] for rank in everyone]
+        self.rows = sum(self._counts) if samples.distributed else len(samples)
+
+    def _columns(self, points: np.ndarray) -> np.ndarray:
+        if len(points) == 0:
+            return np.empty((0, self._dimension))
+        points = points.reshape(len(points), -1)
+        # DOLFINx pads coordinates to three with zeros.
+        is_padded = points.shape[1] == 3 and not points[:, self._dimension :].any()
+        if points.shape[1] != self._dimension and not is_padded:
+            raise InputError(
+                f"{self.origin.prefix}the samples have {points.shape[1]} coordinate(s), "
+                f"but the mesh is {self._dimension}-D."
+            )
+        return points[:, : self._dimension]
+
+    def _read(self, index: slice | Indices) -> Block:
+        x = np.ascontiguousarray(self._points[index], dtype=float)
+        y = np.ascontiguousarray(self._samples.values[index], dtype=float)
+        sigma = None
+        if self._has_sigmas:
+            sigma = np.ascontiguousarray(np.asarray(self._samples.noise)[index], dtype=float)
+        block = Block(x, y, sigma)
+        columns = [column for column in block if column is not None and column.size]
+        least = MISSING if self.origin.has_gaps else -np.inf
+        if not all(column.min() > least and column.max() < np.inf for column in columns):
+            block = self._screen(block, index)
+        if block.sigma is not None and np.any(block.sigma <= 0):
+            raise InputError(
+                f"{self.origin.prefix}every sample's σ must be positive; one is {block.sigma.min():g}."
+            )
+        return block
+
+    def _screen(self, block: Block, index: slice | Indices) -> Block:
+        table = np.column_stack([column for column in block if column is not None])
+        gaps = (np.isnan(table) | (table == MISSING)).any(axis=1) & self.origin.has_gaps
+        bad = np.flatnonzero(~np.isfinite(table).all(axis=1) & ~gaps)
+        if len(bad):
+            row = index.start + bad[0] if isinstance(index, slice) else index[bad[0]]
+            raise InputError(
+                f"{self.origin.prefix}the sample at index {row} is not finite: "
+                f"{table[bad[0]].tolist()}. Drop it, or mend it."
+            )
+        return block.take(~gaps)
+
+    def subset(self, most: int) -> Block:
+        """Up to ``most`` samples, evenly strided, the same on every rank."""
+        index = np.linspace(0, self.rows - 1, min(self.rows, most)).round().astype(np.int64)
+        if not self._samples.distributed:
+            return self._read(index)
+        index -= sum(self._counts[: self._comm.rank])
+        with collectively(self._comm):
+            mine = self._read(index[(index >= 0) & (index < len(self._samples))])
+        return concatenate(self._comm.allgather(mine))
+
+    def share(self, size: int) -> Iterator[Block]:
+        """This rank's share, without communication."""
+        start, stop = 0, len(self._samples)
+        if not self._samples.distributed:
+            start, stop = (stop * (self._comm.rank + i) // self._comm.size for i in (0, 1))
+        for first in range(start, stop, size):
+            yield self._read(slice(first, min(first + size, stop)))
+
+    def everything(self, size: int) -> Iterator[Block]:
+        """All samples on all ranks, one block at a time."""
+        distributed = self._samples.distributed
+        for owner, count in enumerate(self._counts if distributed else self._counts[:1]):
+            for first in range(0, count, size):
+                with collectively(self._comm):
+                    reads = not distributed or owner == self._comm.rank
+                    block = self._read(slice(first, first + size)) if reads else None
+                yield self._comm.bcast(block, root=owner) if distributed else block
