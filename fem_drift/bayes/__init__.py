@@ -1,0 +1,1 @@
+"""The drift fitted through the forward model, with a credible band."""

@@ -1,0 +1,83 @@
+"""The misfit of all experiments as a function of the parameters.
+
+The parameters θ are dimensionless: the drift at the knots as a Péclet number q L/D, then each
+fitted boundary value as its distance from the data, in units of their range.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.sensitivity import Knots, Tangents
+from fem_drift.data.observations import Observations
+from fem_drift.forward import Forward, State
+
+
+class Linearised(NamedTuple):
+    """Near θ₀, the sum of squares is |residual − jacobian (θ − θ₀)|² + floor."""
+
+    parameters: Floats
+    residual: Floats
+    jacobian: Floats
+    floor: float
+    states: list[State]
+
+
+class Misfit:
+    """Residuals in units of each experiment's noise.
+
+    Attributes:
+        sigmas: Those units. They need only be right relative to each other.
+    """
+
+    def __init__(self, forward: Forward, data: Sequence[Observations], sigmas: Floats) -> None:
+        self.forward, self.data, self.sigmas = forward, data, sigmas
+        self.knots, self.speed = Knots(forward.space), forward.runs[0].model.speed
+        self.count = sum(each.count for each in data)
+        x, self._guesses = forward.space.layout.points[:, 0], []
+        for run, each in zip(forward.runs, data):
+            rough = np.interp(x, each.kept.x[:, 0], each.kept.y)
+            self._guesses.append(run.model.fitted_values(rough))
+        self._units = [each.spread or abs(each.offset) or 1.0 for each in data]
+        ends = np.cumsum([len(self.knots.x), *map(len, self._guesses)])
+        self._own = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self.size = int(ends[-1])
+
+    def drift(self, parameters: Floats) -> Floats:
+        """The drift at the knots, in the user's units."""
+        return self.speed * parameters[: len(self.knots.x)]
+
+    def solve(
+        self,
+        parameters: Floats,
+        forward: Forward | None = None,
+        tangents: list[Tangents] | None = None,
+    ) -> list[State]:
+        """The states of all experiments."""
+        parts = zip(self._guesses, self._units, self._own)
+        fitted = [guess + unit * parameters[own] for guess, unit, own in parts]
+        drift = self.knots.at_quadrature(self.drift(parameters))
+        return (forward or self.forward)(drift, fitted, tangents)
+
+    def residual(self, states: Sequence[State]) -> Floats:
+        """The compressed residuals of all experiments."""
+        parts = zip(self.data, states, self.sigmas)
+        return np.concatenate(
+            [each.compressed.residual(u.profile) / sigma for each, u, sigma in parts]
+        )
+
+    def linearise(self, parameters: Floats) -> Linearised:
+        """The residual and its exact Jacobian."""
+        tangents = [Tangents(run, self.knots) for run in self.forward.runs]
+        states, blocks, knots = self.solve(parameters, tangents=tangents), [], len(self.knots.x)
+        for each, tangent, sigma, unit, own in zip(
+            self.data, tangents, self.sigmas, self._units, self._own
+        ):
+            seen = (each.compressed.rows @ tangent.result).T / sigma
+            block = np.zeros((len(seen), self.size))
+            block[:, :knots], block[:, own] = self.speed * seen[:, :knots], unit * seen[:, knots:]
+            blocks.append(block)
+        floor = sum(each.compressed.floor / sigma**2 for each, sigma in zip(self.data, self.sigmas))
+        return Linearised(parameters, self.residual(states), np.vstack(blocks), floor, states)

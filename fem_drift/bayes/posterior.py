@@ -1,0 +1,140 @@
+"""The linearised problem, solved for every weight of the prior at once.
+
+The objective is  |residual|² + μ|z|²,  where μ = σ²/τ². One singular value decomposition gives the
+optimum, its covariance and the marginal likelihood for all μ and σ in closed form.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.misfit import Linearised
+from fem_drift.bayes.priors import Prior
+
+#: The share of the samples' degrees of freedom that the drift may use up.
+_MOST_FREEDOM = 0.75
+#: τ has a half-Cauchy prior whose scale is this plus the mean Péclet number.
+_TYPICAL_WALK = 3.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What is known of σ, in the misfit's units.
+
+    Attributes:
+        sigma: Its value if ``is_known``, else the latest estimate.
+        least: What rounding alone explains.
+    """
+
+    sigma: float
+    is_known: bool
+    least: float
+    count: int
+
+
+class Posterior:
+    """Laplace's approximation at one linearisation."""
+
+    def __init__(self, point: Linearised, prior: Prior, noise: Noise) -> None:
+        self.point, self.prior, self.noise = point, prior, noise
+        levels = prior.level.shape[1]
+        self.spare = max(noise.count - levels, 1)
+        self._ridge = noise.sigma / prior.broad
+        target = point.residual + point.jacobian @ point.parameters
+        system = np.column_stack(
+            [point.jacobian @ prior.level, point.jacobian @ prior.walk, target]
+        )
+        # The broad prior on the levels enters as further observations of them.
+        system = np.vstack([system, self._ridge * np.eye(levels, system.shape[1])])
+        R = np.linalg.qr(system, mode="r")
+        self._level_root = np.linalg.inv(R[:levels, :levels])
+        left, singular, right = np.linalg.svd(R[levels:, levels:-1])
+        rank, walks = len(singular), prior.walk.shape[1]
+        self._singular, self._seen = np.zeros((2, walks))
+        self._singular[:rank], self._seen[:rank] = singular, (R[levels:, -1] @ left)[:rank]
+        self._unexplained = point.floor + np.sum((R[levels:, -1] @ left)[rank:] ** 2)
+        self._to_levels = prior.level @ self._level_root
+        self._base = self._to_levels @ R[:levels, -1]
+        self._modes = (prior.walk - self._to_levels @ R[:levels, levels:-1]) @ right.T
+        self._log_level_volume = np.log(np.abs(np.diag(R)[:levels])).sum()
+
+    @property
+    def stiffest(self) -> float:
+        """A μ that leaves the drift all but constant."""
+        return 100 * max(self._singular[0] ** 2, (self.noise.sigma / _TYPICAL_WALK) ** 2)
+
+    def optimum(self, weight: float | Floats) -> Floats:
+        """The parameters that minimise the linearised objective, for one μ or a column of them."""
+        return (
+            self._base
+            + (self._singular * self._seen / (self._singular**2 + weight)) @ self._modes.T
+        )
+
+    def objective(self, weight: float, parameters: Floats, residual: Floats) -> float:
+        """The objective, less the floor that no drift changes."""
+        levels, walk = self.prior.split(parameters)
+        return float(residual @ residual + weight * walk @ walk + self._ridge**2 * levels @ levels)
+
+    def _log_density(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The log posterior of (log μ, log σ) up to a constant, and the σ at which it is taken."""
+        ratios = self._singular**2 / weights[:, None]
+        squares = (self._unexplained + (self._seen**2 / (1 + ratios)).sum(axis=1))[:, None]
+        sigmas = np.full((len(weights), 1), self.noise.sigma)
+        if not self.noise.is_known:
+            centres = np.maximum(np.sqrt(squares / self.spare), self.noise.least)
+            sigmas = centres * np.exp(np.linspace(-5, 7, 49) / np.sqrt(2 * self.spare))
+        level = abs(self.prior.split(self.point.parameters)[0][0])
+        walks = sigmas / np.sqrt(weights[:, None]) / (_TYPICAL_WALK + level)
+        density = -0.5 * np.log1p(ratios).sum(axis=1, keepdims=True) - self._log_level_volume
+        density = density - self.spare * np.log(sigmas) - squares / (2 * sigmas**2)
+        density += np.log(walks / (1 + walks**2))
+        # A soft floor, so that the sum over this grid stays smooth in μ.
+        return density - np.log1p((self.noise.least / sigmas) ** 8), sigmas
+
+    def evidence(self, weight: float) -> float:
+        """The log marginal likelihood of μ, with its prior."""
+        return float(np.logaddexp.reduce(self._log_density(np.array([weight]))[0][0]))
+
+    @cached_property
+    def _weights(self) -> tuple[Floats, Floats, Floats]:
+        """A grid of μ, with the probability and the σ² of each."""
+        weights = (self.noise.sigma / np.geomspace(1e-4, 1e6, 461)) ** 2
+        freedom = (self._singular**2 / (self._singular**2 + weights[:, None])).sum(axis=1)
+        weights = weights[freedom <= max(_MOST_FREEDOM * self.spare, freedom[0])]
+        density, sigmas = self._log_density(weights)
+        given_weight = np.exp(density - density.max(axis=1, keepdims=True))
+        variances = given_weight.sum(axis=1) / (given_weight / sigmas**2).sum(axis=1)
+        chances = np.exp(density - density.max()).sum(axis=1)
+        return weights, chances / chances.sum(), variances
+
+    @property
+    def best_weight(self) -> float:
+        """The posterior mean of log μ, as μ. Unlike the mode it never runs off to infinity."""
+        weights, chances, _ = self._weights
+        return float(np.exp(chances @ np.log(weights)))
+
+    def sigma(self, weight: float) -> float:
+        """σ as given, or as the residual at this μ shows it."""
+        if self.noise.is_known:
+            return self.noise.sigma
+        squares = self._unexplained + (self._seen**2 / (1 + self._singular**2 / weight)).sum()
+        return max(float(np.sqrt(squares / self.spare)), self.noise.least)
+
+    def freedom(self, weight: float) -> float:
+        """The number of parameters that the data determine."""
+        shares = self._singular**2 / (self._singular**2 + weight)
+        return float(shares.sum()) + self.prior.level.shape[1]
+
+    def half_width(self, centre: Floats) -> Floats:
+        """Half the 95% interval of each parameter, with μ and σ uncertain too."""
+        from scipy.special import stdtrit  # slow to import, and only this method needs it
+
+        weights, chances, variances = self._weights
+        conditional = (1 / (self._singular**2 + weights[:, None])) @ (self._modes**2).T
+        conditional += (self._to_levels**2).sum(axis=1)
+        squares = variances[:, None] * conditional + (self.optimum(weights[:, None]) - centre) ** 2
+        return stdtrit(1e9 if self.noise.is_known else self.spare, 0.975) * np.sqrt(
+            chances @ squares
+        )

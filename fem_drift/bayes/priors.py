@@ -1,0 +1,46 @@
+"""Priors on the drift: a random walk along x, whose steps have a variance τ² × ``variances``."""
+
+import numpy as np
+
+from fem_drift._typing import Floats
+
+#: Prior standard deviation of the mean Péclet number, and of a fitted value in data ranges.
+_BROAD = 200.0
+#: The slope, as a share of range/length, below which total variation is rounded off.
+_ROUNDING = 0.01
+
+
+class Prior:
+    """θ = level a + walk z, with a ~ N(0, broad²) and z ~ N(0, τ²).
+
+    With equal rates this is the penalty α‖q′‖², where α = L³/(τ D)².
+
+    Args:
+        knots: Positions of the drift's values, which are the first parameters.
+        size: The number of parameters.
+        rates: Each cell's variance per unit length, with mean one.
+    """
+
+    broad = _BROAD
+
+    def __init__(self, knots: Floats, size: int, rates: Floats | float = 1.0) -> None:
+        self._knots, self._size, count = knots, size, len(knots)
+        self._widths = np.diff(knots) / (knots[-1] - knots[0])
+        self._steps = np.sqrt(self._widths * rates)
+        self.averaging = np.convolve(self._widths, [0.5, 0.5])
+        self.level = np.eye(size)[:, count - 1 :].copy()
+        self.level[:count, 0] = 1
+        self.walk = np.zeros((size, count - 1))
+        walk = np.tri(count, count - 1, -1) * self._steps
+        self.walk[:count] = walk - self.averaging @ walk
+
+    def split(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """(a, z) of some parameters."""
+        drift, fitted = np.split(parameters, [len(self._knots)])
+        return np.r_[self.averaging @ drift, fitted], np.diff(drift) / self._steps
+
+    def blocky(self, parameters: Floats) -> "Prior":
+        """The Gaussian prior that touches total variation at this drift."""
+        drift = parameters[: len(self._knots)]
+        rates = np.hypot(np.diff(drift) / self._widths, _ROUNDING * np.ptp(drift) + 1e-12)
+        return Prior(self._knots, self._size, rates / (rates @ self._widths))

@@ -1,0 +1,110 @@
+"""Whether the samples cover the domain, and whether the model explains them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fem_drift import parallel
+from fem_drift._typing import Floats
+from fem_drift.data.observations import Observations
+from fem_drift.diagnostics import places
+from fem_drift.model import Model
+
+_FEW = {1: 10, 2: 100, 3: 500}
+#: A misfit below this share of the data's range is the mesh's, and harmless.
+_NEGLIGIBLE = 2e-4
+
+
+def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[str]:
+    """Warn of too few samples, and of stretches that no experiment sampled."""
+    space = observed[0].space
+    if any(each.exact is not None for each in observed):
+        return
+    count = max(each.positions for each in observed)
+    if count < _FEW[space.dimension]:
+        yield (
+            f"Few samples: {count} positions say little about the noise or about how the drift "
+            "varies. Trust its mean at most, or measure at more positions."
+        )
+    points = np.concatenate([each.kept.x for each in observed])
+    if space.dimension == 1:
+        x = np.r_[space.lower, np.unique(points), space.upper]
+        gaps = np.diff(x)
+        usual = np.sort(gaps[1:-1])[len(gaps) // 2 - 1]
+        # An end has samples on one side only, so a gap there counts double.
+        gaps[[0, -1]] *= 2
+        widest = max(4 * usual, np.clip(resolution, 0.05 * space.length, 0.09 * space.length))
+        spans = [(x[i], x[i + 1]) for i in np.flatnonzero(gaps > widest)]
+        place = places.stretches(space, spans) if spans else None
+    else:
+        from scipy.spatial import KDTree  # slow to import, and only 2-D and 3-D need it
+
+        reach = max(0.05 * space.length, 2.5 * (space.volume / count) ** (1 / space.dimension))
+        far = np.isinf(KDTree(points).query(space.layout.points, distance_upper_bound=reach)[0])
+        place = places.where(space, far) if space.mean(far) > 0 else None
+    if place:
+        yield (
+            f"No samples {place}: the drift there is a guess from the samples around. "
+            "Measure there, or leave that part out of your conclusions."
+        )
+
+
+def is_source_free(model: Model) -> bool:
+    """Whether the maximum principle forbids an inner extremum for every drift."""
+    is_forced = not model.steady or model.reaction.any()
+    is_forced = is_forced or (model.steady and model.source(np.zeros(1)).any())
+    return not parallel.anywhere(model.space.comm, is_forced)
+
+
+def agreement(model: Model, data: Observations, predicted: Floats, misfit: float) -> Iterator[str]:
+    """Warn of data that the fit, or any fit, leaves unexplained."""
+    space, kept = model.space, data.kept
+    noise = max(data.sigma or data.roughness.level, data.roughness.rounding)
+    harmless = _NEGLIGIBLE * data.spread
+    residual = kept.y - predicted
+    if kept.sigma is not None:
+        residual = residual * noise / kept.sigma
+        misfit = float(np.sqrt(np.mean(residual**2)))
+    count = len(residual)
+
+    if space.dimension == 1 and model.steady and is_source_free(model):
+        y = kept.y if kept.sigma is None else predicted + residual
+        turn = min((np.maximum.accumulate(y) - y).max(), (y - np.minimum.accumulate(y)).max())
+        if turn > max((2 * np.sqrt(2 * np.log(count)) + 1) * noise, harmless):
+            yield (
+                "Unexplained data: the profile has a minimum or maximum inside, which no drift "
+                "can make in a steady state without a source. The site may be warming or cooling: "
+                "model it as transient, add the source, or keep only the monotone part."
+            )
+
+    # The median of few residuals is unsure, so the bar is higher for them.
+    scatter = max(
+        np.sort(np.abs(residual))[count // 2] / 0.6745, data.sigma or 0, data.roughness.rounding
+    )
+    bar = max(
+        scatter * (np.sqrt(2 * np.log(count)) + 1.3 + 30 / count), 5 * harmless * data.is_clean
+    )
+    outliers = np.flatnonzero(np.abs(residual) > max(bar, harmless))
+    if 0 < len(outliers) <= max(3, count // 20):
+        worst = outliers[np.abs(residual[outliers]).argmax()]
+        place = ", ".join(places.position(space, x) for x in kept.x[worst])
+        yield (
+            f"Outliers: {len(outliers)} sample(s) lie far from the fit, the worst at ({place}) by "
+            f"{kept.y[worst] - predicted[worst]:.2g}. Check them, and remove those that are wrong."
+        )
+
+    allowance = (1.5 if data.sigma else 2.0) + 4 / np.sqrt(count)
+    if misfit > max(allowance * noise, harmless):
+        yield (
+            f"Large misfit: the fit misses the samples by {misfit:.2g} (RMS), but their noise is "
+            f"only {noise:.2g}. The model does not explain the data: check the coefficients, the "
+            "boundary data and any stated σ, and look at the residuals in the figure."
+        )
+    elif space.dimension == 1 and misfit > max(harmless, 1.5 * data.roughness.rounding):
+        correlation = residual[1:] @ residual[:-1] / max(residual @ residual, np.finfo(float).tiny)
+        if correlation > max(0.2, 3 / np.sqrt(count)):
+            yield (
+                "Patterned residuals: neighbouring samples miss the fit on the same side "
+                f"(correlation {correlation:.2f}). Either the model lacks something, or the errors "
+                "are not independent; in both cases the drift is less certain than it looks."
+            )

@@ -1,0 +1,167 @@
+"""Where the data do not determine the drift."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.fit import Inference
+from fem_drift.data.observations import Observations
+from fem_drift.diagnostics import places
+from fem_drift.diagnostics.discretisation import COARSE_MESH
+from fem_drift.diagnostics.measurements import is_source_free
+from fem_drift.errors import InputError
+from fem_drift.estimate import Estimate
+from fem_drift.model import Model
+from fem_drift.mollifier import Profile
+from fem_drift.projection import Derivatives
+
+_FLAT, _DEPENDENT = 0.02, 0.1
+#: Noise swamps the drift where one standard deviation exceeds this share of it.
+_SWAMPED = 0.5
+
+
+def require_slope(derivatives: Derivatives, prefix: str) -> None:
+    """Refuse profiles for which K, which divides by their gradient, is undefined."""
+    space = derivatives.space
+    if space.dimension > 1:
+        if space.mean(derivatives.independence < 0.1 * _DEPENDENT) > 0.5:
+            raise InputError(
+                "the experiments' gradients are parallel over most of the domain, so they show "
+                "only part of the drift. Use experiments whose profiles rise in different directions."
+            )
+        return
+    slopes = derivatives.gradients[:, 0, space.line.order] / derivatives.steepness[:, None]
+    # With several experiments K is undefined only where all their slopes turn together.
+    steep = np.flatnonzero(np.linalg.norm(slopes, axis=0) > 0.1 * _FLAT)
+    turns = np.flatnonzero(np.all(slopes[:, steep[1:]] * slopes[:, steep[:-1]] <= 0, axis=0))
+    if len(turns):
+        x = space.line.nodes[steep[turns[0]]]
+        advice = "Use --method bayes (method='bayes'), which needs no slope."
+        if all(is_source_free(model) for model in derivatives.models):
+            advice += (
+                " No drift gives a steady profile without a source a minimum or maximum inside, "
+                "so this one is noise, or the model lacks something."
+            )
+        raise InputError(
+            f"{prefix}the profile's slope changes sign near x = {places.position(space, x)}, and "
+            f"the monotone method divides by it. {advice}"
+        )
+
+
+def of_monotone(
+    estimate: Estimate,
+    derivatives: Derivatives,
+    profiles: Sequence[Profile],
+    observed: Sequence[Observations],
+    weights: Floats,
+) -> Iterator[str]:
+    """Warn of flat spots, of noise, and of a λ that the data could not choose."""
+    space, speed = derivatives.space, derivatives.models[0].speed
+    is_line = space.dimension == 1
+    mend = "Use --method bayes for a drift with error bars." if is_line else "Take more samples."
+    weak = derivatives.independence < (_FLAT if is_line else _DEPENDENT)
+    if space.mean(weak) > 0 and is_line:
+        yield (
+            f"Flat profile: the slope is nearly zero {places.where(space, weak)}, so the drift "
+            "there cannot be trusted. Use --method bayes, or add an experiment with a slope there."
+        )
+    elif space.mean(weak) > 0:
+        yield (
+            f"Dependent gradients: the experiments' gradients are nearly parallel or zero "
+            f"{places.where(space, weak)}, so the drift there cannot be trusted. The field "
+            "'independence' shows where. Add an experiment that rises in another direction there."
+        )
+
+    deviation = _deviation(derivatives, profiles, weights)
+    magnitude = np.linalg.norm(space.at_nodes(estimate.drift), axis=0)
+    # Weighted by its reliability, so that the swings themselves do not set the scale.
+    trust = 1 / (deviation**2 + (0.01 * speed) ** 2)
+    typical = max(np.sqrt(space.mean(trust * magnitude**2) / space.mean(trust)), 0.01 * speed)
+    swamped = deviation > _SWAMPED * typical
+    if space.mean(swamped) > 0.03:
+        yield (
+            f"Noise swamps the drift {places.where(space, swamped)}: it can move the drift by "
+            f"{2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped)):.2g} there, "
+            f"against a typical drift of {typical:.2g}. {mend}"
+        )
+
+    limits = {profile.limit for profile in profiles}
+    if "largest" in limits:
+        yield (
+            "Smoothing at its limit: the samples show no curvature beyond the noise, so the "
+            f"shape of the drift comes from the problem and not from them. {mend}"
+        )
+    if "samples" in limits:
+        yield (
+            "Smoothing at its limit: the fit passes through nearly every sample, so the noise "
+            f"could not be told from the profile. Give the noise if you know it (--noise). {mend}"
+        )
+    if "mesh" in limits:
+        yield f"{COARSE_MESH}: the samples show finer detail than the mesh can. Use more cells (--cells)."
+    for model, profile, data in zip(derivatives.models, profiles, observed):
+        if profile.smoothing == 0 and not data.is_clean:
+            yield "Unsmoothed noise: differentiating noisy samples twice ruins the drift. Smooth them."
+        if profile.guessed is not None:
+            yield (
+                f"Beyond the samples: they do not surround the nodes {places.where(space, profile.guessed)}, "
+                "so the drift there is a guess from the boundary data. Sample up to the boundary."
+            )
+        if is_line and data.is_clean:
+            yield from _boundary_mismatch(model, profile.values)
+
+
+def _deviation(derivatives: Derivatives, profiles: Sequence[Profile], weights: Floats) -> Floats:
+    """The standard deviation at each node that noise in w gives the least-squares drift."""
+    gradients, dimension = derivatives.gradients, derivatives.space.dimension
+    weights = weights / (weights @ derivatives.steepness**2)
+    normal = np.einsum("k,kin,kjn->nij", weights, gradients, gradients) + 1e-12 * np.eye(dimension)
+    pulls = np.transpose(
+        gradients * np.array([w * p.spread for w, p in zip(weights, profiles)])[:, None]
+    )
+    responses = pulls / normal if dimension == 1 else np.linalg.solve(normal, pulls)
+    return np.sqrt((responses**2).sum(axis=(1, 2)))
+
+
+def _boundary_mismatch(model: Model, profile: Floats) -> Iterator[str]:
+    """A flux that exact data contradict puts a spike into the drift, and leaves no misfit."""
+    space, line = model.space, model.space.line
+    if len(line.nodes) < 4:
+        return
+    g = profile[line.order]
+    diffusivity = space.layout.spread(model.problem._diffusivity(space.nodes()))[line.order]
+    slopes = np.diff(g) / np.diff(line.nodes)
+    for side, outward, end, near, far in (("left", -1, 0, 0, 1), ("right", 1, -1, -1, -2)):
+        stated = outward * model.final_flux[line.order[end]] / diffusivity[far]
+        doubt = 2 * abs(slopes[near] - slopes[far]) + abs(
+            slopes[near] * (diffusivity[end] / diffusivity[far] - 1)
+        )
+        if (
+            not model.fixed[line.order[end]]
+            and abs(stated - slopes[near]) > doubt + 1e-3 * np.abs(slopes).mean()
+        ):
+            yield (
+                f"Boundary mismatch: at the {side} end the data have a slope of {slopes[near]:.3g}, "
+                f"but the problem says {stated + 0.0:.3g}. The drift near it is wrong. Check that "
+                "condition and its sign."
+            )
+
+
+def of_band(inference: Inference, model: Model) -> Iterator[str]:
+    """Warn where the band says that the data say little."""
+    space = model.space
+    drift, upper = (space.at_nodes(f)[0] for f in (inference.estimate.drift, inference.upper))
+    half_width = upper - drift
+    typical = max(space.rms(drift), 0.01 * model.speed)
+    wide = half_width > min(typical, max(4 * half_width.min(), 0.5 * typical))
+    if space.mean(wide) > 0.03:
+        yield (
+            f"Wide band: the data say little about the drift {places.where(space, wide)}, where the "
+            f"band reaches ±{half_width.max():.2g} against a typical drift of {typical:.2g}. Quote "
+            "the band there, not the curve."
+        )
+    if inference.hit_limit:
+        yield (
+            "Unexplained data: a closer fit would need a drift that swings implausibly, so the "
+            "search stopped early. The model probably lacks something: check the problem."
+        )

@@ -1,0 +1,35 @@
+"""One experiment or several, brought to the same form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_drift.errors import InputError
+from fem_drift.model import Model
+from fem_drift.parallel import anywhere
+from fem_drift.problem import Problem
+
+
+def pair_up(problem: Problem | Sequence[Problem], data: Any) -> tuple[list[Model], list[Any], bool]:
+    """A model and its data for each experiment, and whether a lone problem was given."""
+    problems = list(problem) if isinstance(problem, Sequence) else [problem]
+    datasets = list(data) if isinstance(data, list | tuple) else [data]
+    if not problems or len(problems) != len(datasets):
+        raise InputError(
+            f"got {len(problems)} experiment(s) and {len(datasets)} set(s) of data. Give one set, "
+            "as Samples(points, values) or a Function, for each experiment."
+        )
+    models = [Model(problems[0])]
+    space = models[0].space
+    for other in problems[1:]:
+        is_alike = (
+            isinstance(other, Problem)
+            and other.V.mesh is space.mesh
+            and other.V.ufl_element() == space.V.ufl_element()
+            and np.array_equal(other.V.dofmap.list, space.V.dofmap.list)
+        )
+        if anywhere(space.comm, not is_alike):
+            raise InputError("experiments that share a drift must be Problems on the same space V.")
+        models.append(Model(other, space))
+    return models, datasets, not isinstance(problem, Sequence)

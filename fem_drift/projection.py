@@ -1,0 +1,219 @@
+"""The projection layer: g′, g″ and the paper's operator K as finite element objects.
+
+With w = ∇·(D∇g), Kψ is the q for which, for all p,
+
+    Σₖ (q·∇gₖ, pₖ) = Σₖ (fₖ − ∂ₜuₖ(T; ψ) − c gₖ + wₖ, pₖ).
+
+For one experiment on an interval pₖ = p, so that a fixed point solves the discrete equation at T.
+Otherwise pₖ = p·∇gₖ, which makes K a least-squares solution.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.data.observations import nodal_values
+from fem_drift.discrete import forms
+from fem_drift.discrete.algebra import Operator, Options, Solver, default_options
+from fem_drift.discrete.continuation import continued
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+from fem_drift.experiments import pair_up
+from fem_drift.forward import Forward, State, sample_drift
+from fem_drift.model import Model
+from fem_drift.problem import Problem
+from fem_drift.schemes import Stepping, default_steps
+
+
+def _along(q: Any, g: Any) -> Any:
+    return ufl.dot(q, ufl.grad(g)) if q.ufl_shape else q * g.dx(0)
+
+
+def transport_form(q: Any, p: Any, g: Any, dx: ufl.Measure, least_squares: bool) -> ufl.Form:
+    return _along(q, g) * (_along(p, g) if least_squares else p) * dx
+
+
+def balance_form(
+    p: Any, g: Any, w: Any, u_t: Any, f: Any, c: Any, dx: ufl.Measure, least_squares: bool
+) -> ufl.Form:
+    return (f - u_t - c * g + w) * (_along(p, g) if least_squares else p) * dx
+
+
+class Derivatives:
+    """∇g and ∇·(D∇g) of each experiment's profile, as unknowns of V.
+
+    Attributes:
+        gradients: The L² projections of ∇g: (experiment, axis, node).
+        steepness: The RMS of each.
+    """
+
+    def __init__(self, models: Sequence[Model], profiles: Sequence[Floats]) -> None:
+        self.models, self.profiles, self.space = models, profiles, models[0].space
+        space, layout = self.space, self.space.layout
+        self._options = default_options(layout, mass_like=True)
+        self._mass = Solver.of(layout.comm, layout.matrix(space.mass), self._options)
+        # Derivatives ignore a constant, and a large one would cost them digits.
+        self._centred = np.array([g - space.mean(g) for g in profiles])
+        slopes = [space.convection(axis[:, None]) for axis in np.eye(space.dimension)]
+        moments = [Operator(layout.comm, layout.matrix(slope)) @ self._centred for slope in slopes]
+        self.gradients = np.stack([self._mass.solve(moment) for moment in moments], axis=1)
+        self.steepness = np.array([space.rms(gradient) for gradient in self.gradients])
+        for g, steepness in zip(profiles, self.steepness):
+            if steepness * space.length <= 1e-13 * space.rms(g):
+                raise InputError(
+                    "the profile is constant, so K is undefined. If it was not constant earlier, "
+                    "--method bayes (method='bayes') can still bound the drift."
+                )
+
+    @cached_property
+    def laplacians(self) -> list[Floats]:
+        """The solutions of M w = b − S g, continued linearly to where the flux is unknown."""
+        layout, results = self.space.layout, []
+        for model, g in zip(self.models, self._centred):
+            load = model.final_flux - Operator(layout.comm, layout.matrix(model.stiffness)) @ g
+            solver = self._mass
+            if self.space.mean(model.fixed) > 0:
+                rows = continued(layout, self.space.mass, model.fixed)
+                solver = Solver.of(layout.comm, rows, self._options)
+            results.append(solver.solve(load * ~model.fixed))
+        return results
+
+    @cached_property
+    def independence(self) -> Floats:
+        """At each node, the smallest singular value of the gradients, each scaled to RMS one."""
+        scaled = self.gradients / self.steepness[:, None, None]
+        if self.space.dimension == 1:
+            return np.linalg.norm(scaled[:, 0], axis=0)
+        gram = np.einsum("kin,kjn->nij", scaled, scaled)
+        return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, 0], 0))
+
+
+class Projection:
+    """K on the unknowns of the drift's space. Only the right side changes between calls.
+
+    Args:
+        weights: Each experiment's share in the least squares.
+    """
+
+    def __init__(self, derivatives: Derivatives, weights: Floats) -> None:
+        self.space = space = derivatives.space
+        models, layout, drifts = derivatives.models, space.layout, space.drifts
+        self.fitted = [m.fitted_values(g) for m, g in zip(models, derivatives.profiles)]
+        least_squares = len(models) > 1
+        self._weights, self._rate = weights / weights.max(), fem.Function(space.V)
+        self._balances, transports = [], []
+        for model, values, w in zip(models, derivatives.profiles, derivatives.laplacians):
+            g, f = layout.function(values), model.source(np.array([model.end]))[0]
+            known = map(space.quadrature_function, (f, model.reaction))
+            data = g, layout.function(w), self._rate, *known
+            self._balances.append(
+                forms.bind(balance_form, [drifts.V], *data, least_squares=least_squares)
+            )
+            transport = forms.bind(transport_form, [drifts.V] * 2, g, least_squares=least_squares)
+            transports.append(drifts.entries(transport))
+        entries = self._weights @ np.array(transports)
+        # Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
+        entries[drifts.diagonal] += 1e-15 * drifts.max(np.abs(entries))
+
+        self._unknown_flux = np.any([model.fixed_in(drifts) for model in models], axis=0)
+        rows = continued(drifts, entries, self._unknown_flux)
+        self._solver = Solver.of(drifts.comm, rows, default_options(drifts, mass_like=True))
+        self._drift = fem.Function(drifts.V)
+
+    def __call__(self, states: Sequence[State] | None = None) -> Floats:
+        """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
+        load = np.zeros(self.space.drifts.size)
+        for k, (weight, balance) in enumerate(zip(self._weights, self._balances)):
+            rate = states[k].rate if states else np.zeros(self.space.layout.size)
+            self.space.layout.assign(self._rate, rate)
+            load += weight * self.space.drifts.vector(balance)
+        return self._solver.solve(load * ~self._unknown_flux)
+
+    def at_quadrature(self, drift: Floats) -> Floats:
+        """A drift's unknowns as the forward solver takes them."""
+        self.space.drifts.assign(self._drift, drift)
+        return self.space.at_quadrature(self._drift)
+
+
+def require_determined(space: Space, experiments: int) -> None:
+    """Refuse what K cannot do in 2-D and 3-D."""
+    if experiments < space.dimension:
+        raise InputError(
+            f"a {space.dimension}-D drift needs at least {space.dimension} experiments, not "
+            f"{experiments}: one profile shows only the part of the drift along its own gradient. "
+            "Add experiments whose gradients point in other directions."
+        )
+    if space.dimension > 1 and space.degree == 1:
+        raise InputError(
+            f"P1 states do not converge in {space.dimension}-D: their second derivatives stay wrong "
+            "at the boundary and on uneven cells, however fine the mesh. Use degree 2."
+        )
+
+
+class DriftOperator:
+    """The paper's operator K for an exact profile g. Call it on a drift ψ to get Kψ.
+
+    Args:
+        problem: The experiment, or a sequence of experiments that share the drift.
+        g: u(T) as a ``Function``, or one for each experiment. ``mollify`` makes one from samples.
+        steps: Time steps of each forward solve.
+        scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
+        petsc_options: Options for the forward solver.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | Sequence[Problem],
+        g: fem.Function | Sequence[fem.Function],
+        *,
+        steps: int | None = None,
+        scheme: str | None = None,
+        petsc_options: Options | None = None,
+    ) -> None:
+        models, profiles, self._is_single = pair_up(problem, g)
+        self._space = space = models[0].space
+        require_determined(space, len(models))
+        stepping = Stepping(scheme, steps, default_steps(space.dimension))
+        with space.layout.computing():
+            self._derivatives = Derivatives(models, [nodal_values(space, g) for g in profiles])
+            self._projection = Projection(self._derivatives, self._derivatives.steepness**-2)
+            self._forward = Forward(models, stepping, petsc_options)
+
+    def _each(self, functions: list[fem.Function]) -> fem.Function | tuple[fem.Function, ...]:
+        return functions[0] if self._is_single else tuple(functions)
+
+    @cached_property
+    def gradient(self) -> fem.Function | tuple[fem.Function, ...]:
+        """The L² projection of ∇g, which is g′ on an interval; a tuple for several experiments."""
+        space = self._space
+        shape = (space.dimension,) if space.dimension > 1 else None
+        vectors = fem.functionspace(space.mesh, ("Lagrange", space.degree, shape))
+        functions = [fem.Function(vectors, name="gradient") for _ in self._derivatives.gradients]
+        for function, gradient in zip(functions, self._derivatives.gradients):
+            for axis, component in enumerate(gradient):
+                nodal = space.layout.function(component).x.array[space.V.dofmap.list]
+                function.x.array[space.dimension * vectors.dofmap.list + axis] = nodal
+            function.x.scatter_forward()
+        return self._each(functions)
+
+    @cached_property
+    def laplacian(self) -> fem.Function | tuple[fem.Function, ...]:
+        """∇·(D∇g), the paper's g″; a tuple for several experiments."""
+        layout = self._space.layout
+        return self._each([layout.function(w, "laplacian") for w in self._derivatives.laplacians])
+
+    @property
+    def initial_guess(self) -> fem.Function:
+        """q₀, from which the iterates fall."""
+        return self._space.drifts.function(self._projection(), "drift")
+
+    def __call__(self, drift: Coefficient) -> fem.Function:
+        """Kψ, at the cost of one forward solve for each experiment."""
+        with self._space.layout.computing():
+            states = self._forward(sample_drift(self._space, drift), self._projection.fitted)
+            return self._space.drifts.function(self._projection(states), "drift")
