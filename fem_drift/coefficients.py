@@ -1,7 +1,7 @@
 """Evaluate what a user gave as a coefficient, at sites in the mesh and at times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 
 import numpy as np
@@ -27,6 +27,39 @@ class Formula(ABC):
     @abstractmethod
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         """Fix the positions (3, site). The result takes a column of times, and broadcasts."""
+
+    def along(self, variable: str, origin: Floats) -> Callable[[Floats], Floats]:
+        """This as a function of one variable, with the others as at ``origin`` and time zero."""
+
+        def values(at: Floats) -> Floats:
+            x, times = np.zeros((4, len(at))), np.zeros((1, 1))
+            x[: len(origin)] = origin[:, None]
+            x["xyzt".index(variable)] = at
+            if variable == "t":
+                x, times = x[:, :1], at[:, None]
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(np.ravel(self.at(x[:3])(times)), at.shape)
+
+        return values
+
+
+def require_bounded(formula: Formula, ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Refuse a pole that the quadrature points would miss, by zooming in on the largest value."""
+    centre = np.array([np.mean(span) for name, span in ranges.items() if name != "t"])
+    for variable in sorted(formula.variables if len(centre) == 1 else formula.variables & {"t"}):
+        if variable == "t" and len(formula.variables) > 1 and len(centre) > 1:
+            continue  # the centre of a mesh may lie in a hole
+        function, (start, stop), peaks = formula.along(variable, centre), ranges[variable], []
+        for _ in range(5):
+            at = np.linspace(start, stop, 401)
+            sizes = np.abs(function(at))
+            worst = int(sizes.argmax())
+            peaks.append(sizes[worst])
+            start, stop = at[max(worst - 1, 0)], at[min(worst + 1, 400)]
+        if not np.isfinite(peaks).all() or peaks[-1] > 10 * peaks[-3]:
+            raise InputError(
+                f"it is not finite at {variable} = {at[worst]:.6g}. It must be finite on the domain."
+            )
 
 
 class Field:

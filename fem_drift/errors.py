@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -12,6 +13,17 @@ class InputError(ValueError):
 
 class SolveError(InputError):
     """A linear solve failed, or gave an answer that does not satisfy its equations."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Start the message of any InputError in the block with a file or a key."""
+    try:
+        yield
+    except InputError as error:
+        if subject is not None:
+            error.args = (f"{subject}: {error}",)
+        raise
 
 
 def require_choice(what: str, given: object, known: Collection[str]) -> None:

@@ -202,32 +202,50 @@ def simulate(
         scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
         petsc_options: Options for the linear solver, such as ``{"pc_type": "gamg"}``.
     """
-    model = Model(problem)
-    if len(model.fitted):
+    return simulate_all([problem], drift, steps, scheme, petsc_options)[0]
+
+
+def simulate_all(
+    problems: Sequence[Problem],
+    drift: Coefficient,
+    steps: int | None,
+    scheme: str | None,
+    petsc_options: Options | None,
+) -> list[fem.Function]:
+    """``simulate`` for experiments on one space."""
+    models = [Model(problem) for problem in problems]
+    if any(len(model.fitted) for model in models):
         raise InputError("a boundary value of 'fit' needs data. To simulate, give it a number.")
-    stepping = Stepping(scheme, steps, default_steps(model.space.dimension))
-    with model.space.layout.computing():
-        profile = _settled(model, sample_drift(model.space, drift), stepping, petsc_options)
-    return model.space.layout.function(profile, "profile")
+    space = models[0].space
+    stepping = Stepping(scheme, steps, default_steps(space.dimension))
+    with space.layout.computing():
+        profiles = _settled(models, sample_drift(space, drift), stepping, petsc_options)
+    return [space.layout.function(profile, "profile") for profile in profiles]
 
 
-def _settled(model: Model, drift: Floats, stepping: Stepping, options: Options | None) -> Floats:
+def _settled(
+    models: list[Model], drift: Floats, stepping: Stepping, options: Options | None
+) -> Floats:
     def solve(stepping: Stepping) -> Floats:
-        return Forward([model], stepping, options)(drift, [np.empty(0)])[0].profile
+        states = Forward(models, stepping, options)(drift, [np.empty(0)] * len(models))
+        return np.array([state.profile for state in states])
 
-    space, profile = model.space, solve(stepping)
-    if model.steady or not stepping.can_refine:
-        return profile
+    def size(u: Floats) -> float:
+        return space.rms(u - space.mean(u)) + 1e-6 * space.rms(u)
+
+    space, profiles = models[0].space, solve(stepping)
+    if all(model.steady for model in models) or not stepping.can_refine:
+        return profiles
+    scales = np.array([max(size(u), size(m.initial)) or 1 for u, m in zip(profiles, models)])
     coarse = solve(stepping.for_comparison()[0])
-    scale = max(
-        space.rms(u - space.mean(u)) + 1e-6 * space.rms(u) for u in (profile, model.initial)
-    )
-    while (change := space.rms(profile - coarse)) > 1e-5 * scale and stepping.can_refine:
+    while (
+        change := space.rms((profiles - coarse) / scales[:, None])
+    ) > 1e-5 and stepping.can_refine:
         stepping = stepping.refined()
-        coarse, profile = profile, solve(stepping)
-    if change > 1e-3 * scale:
+        coarse, profiles = profiles, solve(stepping)
+    if change > 1e-3:
         raise InputError(
             f"u(T) has not settled with {stepping.steps} time steps: the source or the boundary "
             "data vary too fast. Ask for more steps."
         )
-    return profile
+    return profiles

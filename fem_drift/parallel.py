@@ -68,6 +68,11 @@ def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
 
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks on the first, and none on the others."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -128,6 +128,14 @@ class Problem:
                     "if nothing depends on time, pass time=None."
                 )
 
+    def _require_finite(self) -> None:
+        """Check at the nodes too, which unlike quadrature points reach the boundary."""
+        nodes, space = self._space.nodes(), self._space
+        for field in (self._reaction, self._source, self._initial):
+            field(nodes, 0.0 if self._steady else self._final_time)
+        if anywhere(space.comm, np.any(self._diffusivity(nodes) <= 0)):
+            raise InputError("diffusivity must be positive everywhere, up to the boundary.")
+
     def _coefficients(self) -> tuple[Floats, Floats]:
         """D and c at the quadrature points, checked to give one solution."""
         space = self._space

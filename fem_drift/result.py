@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats
 from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+from fem_drift.parallel import gathered
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Record:
     is_distributed: bool
     labels: tuple[str, ...]
     facts: Mapping[str, Any]
+
+    def rows(self, space: Space) -> Floats:
+        """The whole table in order of position, at least on the first rank."""
+        rows = gathered(space.comm, self.table) if self.is_distributed else self.table
+        return rows[np.lexsort(rows.T[space.dimension - 1 :: -1])]
 
 
 @dataclass(frozen=True)
@@ -84,3 +92,10 @@ class Result:
     warnings: tuple[str, ...]
     assumptions: Mapping[str, bool]
     _details: Details = field(repr=False)
+
+
+def details_of(result: Result) -> Details:
+    """The private part of what a user passed as a result."""
+    if not isinstance(result, Result):
+        raise InputError(f"expected the Result of reconstruct, not {type(result).__name__}.")
+    return result._details

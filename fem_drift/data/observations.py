@@ -175,7 +175,7 @@ class Observations:
             at_nodes = Samples(self.space.layout.points, values, distributed=self.source.is_spread)
             source = Source(at_nodes, self.space.comm, self.space.dimension)
             return _in_order(source.subset(_MOST_KEPT)).y
-        return evaluate(self.space, profile, self.kept.x)[:, 0]
+        return evaluate(self.space, [profile], self.kept.x)[:, 0]
 
     def misfit(self, profile: Floats, predicted: Floats) -> float:
         """The unweighted RMS difference of all samples from a profile."""

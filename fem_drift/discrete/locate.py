@@ -1,5 +1,6 @@
 """Find the cell of each point, and evaluate functions there."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -105,16 +106,19 @@ class Locator:
         return np.where(np.abs(step).max(axis=1, keepdims=True) < 1e-5, reference, -1.0)
 
 
-def evaluate(space: Space, function: fem.Function, x: Floats, slack: float = 0.25) -> Floats:
-    """A Lagrange function at points that every rank passes: (point, component), NaN outside."""
+def evaluate(
+    space: Space, functions: Sequence[fem.Function], x: Floats, slack: float = 0.25
+) -> Floats:
+    """Lagrange functions at points that every rank passes: (point, component), NaN outside."""
     if space.dimension == 1:
-        return space.line.evaluate(space.at_nodes(function)[0], x[:, 0])[:, None]
-    found = Locator(space)(x, slack)
-    dofmap = function.function_space.dofmap
-    nodal = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[found.cells]]
-    values = np.zeros((len(x), dofmap.bs))
-    table = geometry.basis(function.function_space, found.reference)
-    values[found.points] = np.einsum("sn,snc->sc", table, nodal)
-    values = parallel.total(space.comm, values)
+        return np.transpose([space.line.evaluate(space.at_nodes(f)[0], x[:, 0]) for f in functions])
+    found, columns = Locator(space)(x, slack), []
+    for function in functions:
+        dofmap = function.function_space.dofmap
+        nodal = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[found.cells]]
+        columns.append(np.zeros((len(x), dofmap.bs)))
+        table = geometry.basis(function.function_space, found.reference)
+        columns[-1][found.points] = np.einsum("sn,snc->sc", table, nodal)
+    values = parallel.total(space.comm, np.hstack(columns))
     values[found.lost] = np.nan
     return values

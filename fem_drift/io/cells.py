@@ -1,0 +1,94 @@
+"""What a cell of a table means: a number in some spelling, a missing value, or text."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fem_drift.errors import InputError
+
+#: Spreadsheets hold real numbers; text files hold only strings.
+Cell = str | float
+
+
+class Row(NamedTuple):
+    """The cells of one line, which is counted from 1."""
+
+    line: int
+    cells: list[Cell]
+    is_comment: bool = False
+
+    def cell(self, column: int) -> Cell:
+        """A cell, which is empty past the end of the row."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#na", "#nv", "null", "none", "-", "--", "–"}
+_MINUS = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("dD", "e"))
+_GAPS = " '’\u00a0\u2009\u202f"
+
+
+def _spelling(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}{_GAPS}]\d{{3}})+|\d+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", "," + _GAPS), ",": str.maketrans(",", ".", "." + _GAPS)}
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell says that there is no reading."""
+    return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return not isinstance(cell, str) or bool(_marks(cell))
+
+
+def _marks(cell: str) -> list[str]:
+    text = cell.translate(_MINUS)
+    return [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text)]
+
+
+def value(cell: Cell, decimal: str) -> float | None:
+    """A cell's finite value, NaN if it is missing, or ``None`` if it is neither."""
+    if not isinstance(cell, str):
+        return cell if math.isfinite(cell) else None
+    text = cell.translate(_MINUS)
+    if not _SPELLINGS[decimal].fullmatch(text):
+        return math.nan if is_missing(cell) else None
+    return value(float(text.translate(_TO_PYTHON[decimal])), decimal)
+
+
+def decimal_mark(cells: Iterable[tuple[int, Cell]]) -> str:
+    """The decimal mark of cells, given with their lines. One like 1,234 cannot tell by itself."""
+    texts = [(line, cell) for line, cell in cells if isinstance(cell, str)]
+    if not any("," in cell for _, cell in texts):
+        return "."
+    sure: dict[str, tuple[int, str]] = {}
+    unsure: dict[str, tuple[int, str]] = {}
+    is_grouped = False
+    for line, cell in texts:
+        marks = _marks(cell) if "," in cell or "." in cell else []
+        if len(marks) == 1:
+            sure.setdefault(marks[0], (line, cell))
+            is_grouped |= cell.count(",") + cell.count(".") > 1
+        elif marks:
+            unsure.setdefault("," if "," in cell else ".", (line, cell))
+    if len(sure) == 2:
+        (line, cell), (later_line, later_cell) = sorted(sure.values())
+        raise InputError(
+            f"line {later_line} has {later_cell!r}, but line {line} has {cell!r}. "
+            "Use one decimal mark throughout."
+        )
+    mark = next(iter(sure), ".")
+    doubt = unsure.get("," if mark == "." else ".")
+    if doubt and not is_grouped:
+        line, cell = doubt
+        raise InputError(
+            f"line {line}: {cell!r} is ambiguous. It is {value(cell, ','):g} with --decimal comma, "
+            f"and {value(cell, '.'):g} with --decimal point. Say which."
+        )
+    return mark

@@ -1,0 +1,180 @@
+"""Find the header and the numeric columns among rows, and choose the ones to read."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from fem_drift.errors import InputError
+from fem_drift.io.cells import Row, is_missing, is_number
+from fem_drift.io.text import sample_of
+
+#: Columns by header name or by number from 1, as a sequence or with commas between.
+Choice = str | Sequence[str | int]
+
+_BRACKETED = re.compile(r"\s*[(\[].*[)\]]")
+_UNIT = re.compile(
+    r"|[(\[].*|-|.*[°/%‰].*|[kcmµ]?m|ft|k|(deg)? ?[cf]|s|h|d|yr?|1|(met|days|kelv).*"
+)
+_POSITION = re.compile(r"x|z|depth|height|elevation|position|distance")
+_TIME = re.compile(r"t|time|(second|minute|hour|day|year)s?")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of numbers.
+
+    Attributes:
+        names: Its cell in each row of text above the numbers, from the top.
+    """
+
+    index: int
+    label: str = ""
+    names: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.index + 1} ({self.label})" if self.label else str(self.index + 1)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Where a table lies among the rows of a file."""
+
+    columns: list[Column]
+    width: int
+    body: list[Row]
+
+
+def _plain(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _stem(label: str) -> str:
+    return re.split(r"[\W_]", _plain(label))[0]
+
+
+def is_position(label: str) -> bool:
+    """Whether a header names a coordinate."""
+    return bool(_POSITION.fullmatch(_stem(label)))
+
+
+def is_time(label: str) -> bool:
+    """Whether a header names the time."""
+    return bool(_TIME.fullmatch(_stem(label)))
+
+
+def find_shape(rows: list[Row]) -> Shape:
+    """Separate the title, header and units from the body."""
+
+    def is_data(row: Row) -> bool:
+        return not row.is_comment and sum(map(is_number, row.cells)) >= 2
+
+    sample = list(filter(is_data, sample_of(rows)))
+    if not sample:
+        raise InputError(
+            "found no rows with two or more numbers. Each row needs a position and a value; "
+            "write dates as numbers in the problem's unit of time."
+        )
+    width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
+    numeric = []
+    for i in range(max(len(row.cells) for row in sample)):
+        filled = [row.cell(i) for row in sample if not is_missing(row.cell(i))]
+        is_usual = i < width or len(filled) > len(sample) / 5
+        if is_usual and sum(map(is_number, filled)) > len(filled) / 2:
+            numeric.append(i)
+
+    def numbers(row: Row) -> int:
+        return 0 if row.is_comment else sum(is_number(row.cell(i)) for i in numeric)
+
+    def is_text(row: Row) -> bool:
+        cells = [row.cell(i) for i in numeric]
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+    first = next((k for k, row in enumerate(rows) if numbers(row) >= min(2, len(numeric))), 0)
+    # Whatever follows the last row of text is body, so that a faulty first sample is reported.
+    start = max((k + 1 for k in range(first) if is_text(rows[k])), default=0)
+    headers = [
+        row
+        for row in rows[max(0, start - 20) : start]
+        if is_text(row) and max(numeric, default=0) < len(row.cells) and not any(row.cells[width:])
+    ]
+    columns = [_column(i, headers, numeric) for i in numeric]
+    body = [row for row in rows[start:] if not row.is_comment]
+    return Shape(columns, max([width, *(i + 1 for i in numeric)]), body)
+
+
+def _column(index: int, headers: list[Row], numeric: list[int]) -> Column:
+    names = tuple(str(row.cell(index)) for row in headers)
+    # A title in a spreadsheet is padded with empty cells; a header names two columns at least.
+    named = [row for row in headers if sum(row.cell(i) != "" for i in numeric) >= 2]
+    named = [row for row in named if not row.is_comment] or named
+    if not named:
+        return Column(index, "", names)
+    label = str(named[-1].cell(index))
+    if len(named) > 1 and all(_UNIT.fullmatch(_plain(str(named[-1].cell(i)))) for i in numeric):
+        unit, label = label.strip("()[]"), str(named[-2].cell(index))
+        label += f" [{unit}]" if unit else ""
+    return Column(index, label, names)
+
+
+def choose(columns: list[Column], choice: Choice | None, dimension: int | None) -> list[Column]:
+    """The coordinates, the value, and σ if it was asked for."""
+    listing = ", ".join(map(str, columns)) or "none"
+    if choice is None:
+        chosen = _unasked(columns, dimension or dimension_of(columns), listing)
+    else:
+        keys = choice.split(",") if isinstance(choice, str) else choice
+        chosen = [_find(columns, key, listing) for key in keys]
+    needed = (dimension or dimension_of(chosen)) + 1
+    if not needed <= len(set(chosen)) == len(chosen) <= needed + 1:
+        raise InputError(
+            f"--columns must name {needed} different columns: the coordinate(s), then the value. "
+            f"One more gives σ. The columns of numbers are {listing}."
+        )
+    return chosen
+
+
+def dimension_of(columns: list[Column]) -> int:
+    """The number of coordinates, as far as the headers x, y and z show it."""
+    stems = {_stem(column.label) for column in columns}
+    is_plane = {"x", "y"} <= stems and not (len(columns) == 3 and stems & {"sigma", "σ", "std"})
+    return max(1, min(len(columns) - 1, 1 + is_plane + (is_plane and "z" in stems)))
+
+
+def _unasked(columns: list[Column], dimension: int, listing: str) -> list[Column]:
+    if len(columns) != dimension + 1:
+        example = ",".join(str(column.index + 1) for column in columns[-dimension - 1 :])
+        mend = f"Choose with --columns, such as --columns {example}; one more gives σ."
+        raise InputError(
+            f"{dimension} coordinate(s) and a value are needed, but the columns of numbers are "
+            f"{listing}. " + (mend if len(columns) > dimension + 1 else "Check the file.")
+        )
+    stems = [_stem(column.label) for column in columns]
+    if dimension > 1 and all(stems.count(axis) == 1 for axis in "xyz"[:dimension]):
+        axes = [columns[stems.index(axis)] for axis in "xyz"[:dimension]]
+        return axes + [column for column in columns if column not in axes]
+    first, last = columns[0].label, columns[-1].label
+    is_reversed = dimension == 1 and is_position(last) and not is_position(first)
+    # In "t, x" or "time, depth" the first column may well be the variable.
+    return columns[::-1] if is_reversed and first != "t" and _stem(first) != "time" else columns
+
+
+def _find(columns: list[Column], key: str | int, listing: str) -> Column:
+    name = _plain(str(key))
+    if isinstance(key, Integral) or name.isdecimal():
+        found = [column for column in columns if str(column.index + 1) == name]
+    else:
+        spellings = (str.strip, _plain, lambda text: _BRACKETED.sub("", _plain(text)))
+        matches = (
+            [c for c in columns if wanted in map(spell, (c.label, *c.names))]
+            for spell, wanted in zip(spellings, (str(key).strip(), name, name))
+        )
+        found = next(filter(None, matches), [])
+    if len(found) != 1:
+        raise InputError(
+            f"{'several columns' if found else 'no column'} of numbers called {key!r}. "
+            f"Choose by name or number among {listing}."
+        )
+    return found[0]

@@ -1,0 +1,44 @@
+"""Samples from a file."""
+
+from os import PathLike
+from pathlib import Path
+
+from fem_drift.data.samples import Origin, Samples
+from fem_drift.errors import require_count
+from fem_drift.io.columns import Choice
+from fem_drift.io.table import read_table
+
+
+def read_samples(
+    path: str | PathLike[str],
+    columns: Choice | None = None,
+    *,
+    dimension: int | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Samples:
+    """Read measurements from a text table, an ``.xlsx`` workbook or a ``.npy`` array.
+
+    Rows with an empty cell, NaN, #N/A or -9999 are dropped, and the report counts them.
+
+    Args:
+        path: The file. Under MPI every rank reads it; an array is mapped, not loaded.
+        columns: The coordinates, the value and optionally σ, by header name or by number from 1.
+            Needed if the file has further columns of numbers.
+        dimension: The number of coordinates. By default 1, unless the header has x and y.
+        decimal: "point" or "comma", for a file in which 1,234 could mean either.
+        sheet: The sheet's name, for a workbook with several tables.
+
+    Raises:
+        InputError: If the file is unreadable or ambiguous.
+    """
+    if dimension is not None:
+        require_count("dimension", dimension, 3)
+    table = read_table(Path(path), columns, dimension, decimal, sheet)
+    values, count = table.values, table.dimension
+    points = values[:, 0] if count == 1 else values[:, :count]
+    noise = values[:, count + 1] if values.shape[1] > count + 1 else None
+    samples = Samples(points, values[:, count], noise)
+    has_gaps = table.dropped is None
+    samples._origin = Origin(Path(path), table.labels[: count + 1], table.dropped or 0, has_gaps)
+    return samples

@@ -1,0 +1,164 @@
+"""Formulas in text. Python's parser reads them, but only the operations listed here can run.
+
+All arithmetic is in floating point, so that no formula can hang, as 9**9**9 would in integers.
+"""
+
+import ast
+import functools
+import operator
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_drift import limits
+from fem_drift._typing import Floats
+from fem_drift.coefficients import Formula
+from fem_drift.errors import InputError, require_choice
+
+
+def _erf(x: Floats) -> Floats:
+    from scipy.special import erf  # slow to import, and seldom needed
+
+    return erf(x)
+
+
+#: Each function, and its number of arguments; ``None`` stands for two or more.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{
+        name: (getattr(np, name), 1)
+        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
+    },
+    "erf": (_erf, 1),
+    "min": (lambda *terms: functools.reduce(np.minimum, terms), None),
+    "max": (lambda *terms: functools.reduce(np.maximum, terms), None),
+    "where": (np.where, 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: operator.pow,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.And: lambda *terms: 1.0 * functools.reduce(np.logical_and, terms),
+    ast.Or: lambda *terms: 1.0 * functools.reduce(np.logical_or, terms),
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_SPELLINGS = str.maketrans(
+    {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
+)
+_ALLOWED = f"Use numbers, + - * / ^, comparisons, and the functions {', '.join(_FUNCTIONS)}."
+
+
+class _Step(NamedTuple):
+    operation: Callable[..., Any]
+    arity: int
+
+
+#: A formula in postfix order. A string stands for a variable.
+_Program = list[_Step | str | Any]
+
+
+class Expression(Formula):
+    """One scalar formula. ``parse`` makes them."""
+
+    def __init__(self, program: _Program) -> None:
+        self._program = program
+        self.variables = frozenset(item for item in program if isinstance(item, str))
+
+    def at(self, x: Floats) -> Callable[[Floats], Floats]:
+        """Work out now whatever does not depend on t."""
+        rest = _substitute(self._program, dict(zip("xyz", x)))
+        return lambda times: _substitute(rest, {"t": times})[0]
+
+
+def _substitute(program: _Program, known: dict[str, Floats]) -> _Program:
+    """What is left of a program once every step with known operands is done."""
+    rest: _Program = []
+    for item in program:
+        if isinstance(item, str):
+            rest.append(known.get(item, item))
+        elif isinstance(item, _Step) and not any(
+            isinstance(operand, str | _Step) for operand in rest[-item.arity :]
+        ):
+            rest[-item.arity :] = [item.operation(*rest[-item.arity :])]
+        else:
+            rest.append(item)
+    return rest
+
+
+def parse(text: str, variables: Collection[str], components: int = 1) -> list[Expression]:
+    """Read a formula in some of x, y, z and t, or a vector of them with commas between."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise InputError(
+            f"the expression has {len(text):,} characters, above the limit of "
+            f"{limits.EXPRESSION_LENGTH:,}. Use a table."
+        )
+    if "#" in text:
+        raise InputError("an expression cannot hold '#'. Put the comment outside the quotes.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise InputError(
+            f"cannot read the expression {text[:80]!r}. Check its brackets, and write every "
+            "product with *, as in 2*x."
+        ) from None
+    except (RecursionError, MemoryError):
+        raise InputError("the expression is nested too deeply. Simplify it.") from None
+    parts = tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree]
+    if len(parts) != components:
+        raise InputError(
+            f"{text[:80]!r} has {len(parts)} part(s) between commas, and needs {components}. "
+            "Write decimals with a point."
+        )
+    return [Expression(_postfix(part, variables)) for part in parts]
+
+
+def _postfix(tree: ast.expr, variables: Collection[str]) -> _Program:
+    program, pending = [], [tree]
+    while pending:  # not recursive, since a long sum is a deep tree
+        item, operands = _translate(pending.pop(), variables)
+        program.append(item)
+        pending += operands
+    return program[::-1]
+
+
+def _translate(node: ast.expr, variables: Collection[str]) -> tuple[Any, list[ast.expr]]:
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            return np.float64(number if abs(number) <= 1e308 else np.inf), []
+        case ast.Name(id=name):
+            require_choice("variable", name, (*variables, "pi"))
+            return (np.float64(np.pi) if name == "pi" else name), []
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return _Step(_OPERATORS[type(op)], 1), [operand]
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
+            return _Step(_OPERATORS[type(op)], 2), [left, right]
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            raise InputError("join comparisons with 'and' or 'or', or write 0.2 < x < 0.5.")
+        case ast.BoolOp(op=op, values=operands):
+            return _Step(_OPERATORS[type(op)], len(operands)), operands
+        case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+            chain = functools.partial(_compare, [_OPERATORS[type(op)] for op in ops])
+            return _Step(chain, len(ops) + 1), [node.left, *node.comparators]
+        case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]):
+            require_choice("function", name, _FUNCTIONS)
+            function, arity = _FUNCTIONS[name]
+            if len(operands) != (arity or max(len(operands), 2)):
+                raise InputError(f"{name} takes {arity or 'two or more'} argument(s).")
+            return _Step(function, len(operands)), operands
+    raise InputError(f"the expression holds something other than arithmetic. {_ALLOWED}")
+
+
+def _compare(tests: list[Callable[..., Any]], *terms: Floats) -> Floats:
+    outcomes = (test(left, right) for test, left, right in zip(tests, terms, terms[1:]))
+    return 1.0 * functools.reduce(np.logical_and, outcomes)

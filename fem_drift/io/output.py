@@ -1,0 +1,140 @@
+"""The result folder."""
+
+import json
+import math
+import platform
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from dolfinx.io import XDMFFile
+
+from fem_drift import parallel, plotting
+from fem_drift._typing import Coefficient, Floats
+from fem_drift._version import __version__
+from fem_drift.discrete.geometry import coordinate_element
+from fem_drift.discrete.locate import evaluate
+from fem_drift.io.staging import require_writable, staged
+from fem_drift.result import Result, details_of
+from fem_drift.truth import relative_error
+
+FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
+_FORMAT = 1
+_FEWEST_POINTS = 1001
+_REPORTED = (
+    *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
+    *("noise", "resolution", "accelerated_from", "warnings", "assumptions", "history"),
+)
+
+
+def write_result(result: Result, folder: str | PathLike[str], *, truth: Coefficient = None) -> None:
+    """Write drift.csv, fit.csv, report.json, drift.png and drift.xdmf, all or none.
+
+    Under MPI every rank must call it.
+
+    Args:
+        result: From ``reconstruct``.
+        folder: It is created if need be. An earlier result in it is replaced.
+        truth: A known drift, to be drawn and to have the error reported against.
+
+    Raises:
+        InputError: If the files cannot be written, or would overwrite an input.
+    """
+    details, folder = details_of(result), Path(folder)
+    comm = details.space.comm
+    with parallel.collectively(comm):
+        require_writable(folder, FILES, details.inputs)
+    tables = {"drift.csv": _drift_table(result), "fit.csv": _fit_table(result)}
+    report, figure = _report(result, truth), plotting.plot(result, truth=truth)
+    with staged(comm, folder) as scratch:
+        with parallel.collectively(comm):
+            if comm.rank == 0:
+                for name, (header, rows) in tables.items():
+                    (scratch / name).write_text(",".join(header) + "\n" + csv_lines(rows))
+                plotting.save_png(figure, scratch / "drift.png")
+        _write_xdmf(result, scratch / "drift.xdmf")
+        # Last, because HDF5 may keep quiet about a full disk, and this will not.
+        with parallel.collectively(comm):
+            if comm.rank == 0:
+                (scratch / "report.json").write_text(json.dumps(report, indent=2) + "\n")
+
+
+def csv_lines(rows: Floats) -> str:
+    """Rows with the fewest digits that read back as the same numbers."""
+    line = ",".join(["%r"] * rows.shape[1]) + "\n"
+    return ((line * len(rows)) % tuple(rows.ravel().tolist())).replace(".0\n", "\n")
+
+
+def _drift_table(result: Result) -> tuple[list[str], Floats]:
+    space = details_of(result).space
+    if space.dimension == 1:
+        x = np.linspace(space.lower, space.upper, max(_FEWEST_POINTS, len(space.line.nodes)))
+        names = ["drift"] if result.lower is None else ["drift", "lower", "upper"]
+        columns = evaluate(space, [getattr(result, name) for name in names], x)
+        return ["x", *names], np.hstack([x, columns])
+    axes, layout = "xyz"[: space.dimension], space.drifts
+    vectors = layout.values(result.drift).reshape(-1, space.dimension)
+    rows = parallel.gathered(space.comm, np.hstack([layout.points[:: space.dimension], vectors]))
+    ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, 10)
+    return [*axes, *(f"drift_{axis}" for axis in axes)], rows[np.lexsort(ticks.T[::-1])]
+
+
+def _fit_table(result: Result) -> tuple[list[str], Floats]:
+    details, parts = details_of(result), []
+    header = [*"xyz"[: details.space.dimension], "data", "fit", "residual", "count"]
+    for number, record in enumerate(details.records, 1):
+        *x, data, fit, count = record.rows(details.space).T
+        parts.append(np.column_stack([*x, data, fit, data - fit, count, np.full(len(fit), number)]))
+    rows = np.vstack(parts)
+    return ([*header, "experiment"], rows) if len(parts) > 1 else (header, rows[:, :-1])
+
+
+def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
+    details = details_of(result)
+    report = {"format": _FORMAT} | {name: getattr(result, name) for name in _REPORTED}
+    report["error"] = None if truth is None else relative_error(result, truth)
+    report["experiments"] = [record.facts for record in details.records]
+    report["settings"] = details.settings
+    report["versions"] = {
+        "fem_drift": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+    return _as_json(report)
+
+
+def _as_json(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {key: _as_json(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_as_json(value) for value in item]
+    item = item.item() if isinstance(item, np.generic) else item
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def _write_xdmf(result: Result, path: Path) -> None:
+    domain = details_of(result).space.mesh
+    fields = {name: getattr(result, name) for name in ("drift", "lower", "upper", "independence")}
+    fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
+    fields |= {f"profile_{k}" if len(fits) > 1 else "profile": f for k, f in enumerate(fits, 1)}
+    # XDMF holds values at the mesh's own nodes only.
+    degree = coordinate_element(domain).degree
+    shapes = {field.ufl_shape for field in fields.values() if field is not None}
+    spaces = {s: fem.functionspace(domain, ("Lagrange", degree, s or None)) for s in sorted(shapes)}
+    try:
+        with XDMFFile(domain.comm, path, "w") as file:
+            file.write_mesh(domain)
+            for name, field in fields.items():
+                if field is not None:
+                    nodal = fem.Function(spaces[field.ufl_shape], name=name)
+                    nodal.interpolate(field)
+                    file.write_function(nodal)
+    except RuntimeError as error:
+        raise OSError(str(error)) from error

@@ -1,0 +1,88 @@
+"""A coefficient from a table, linear between its rows."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.coefficients import Formula
+from fem_drift.data.noise import merge_replicates
+from fem_drift.data.samples import MISSING, Block
+from fem_drift.errors import InputError, require_choice
+from fem_drift.io.columns import is_position, is_time
+from fem_drift.io.table import Table
+
+#: The range over which each variable runs.
+Ranges = Mapping[str, tuple[float, float]]
+
+
+class Tabulated(Formula):
+    """A function of one variable.
+
+    Args:
+        ranges: The variables that it may depend on. It is never extrapolated.
+        variable: The one that it does depend on, if the user said.
+        is_measured: Whether rows at one position are replicates. Otherwise two make a jump.
+    """
+
+    def __init__(
+        self, table: Table, ranges: Ranges, variable: str | None, is_measured: bool
+    ) -> None:
+        if table.values.shape[1] != 2:
+            raise InputError("columns must name two columns: the variable, then the value.")
+        rows = table.values[~(np.isnan(table.values) | (table.values == MISSING)).any(axis=1)]
+        if len(rows) < 2 or not np.isfinite(rows).all():
+            raise InputError("the table needs two rows or more, all finite.")
+        self._knots, self._values = _in_order(rows.astype(float), is_measured)
+        self._variable = variable or self._guess(table.labels[0], ranges)
+        require_choice("variable", self._variable, ranges)
+        self.variables = frozenset(self._variable)
+        if not self._covers(*ranges[self._variable]):
+            start, stop = ranges[self._variable]
+            raise InputError(
+                f"the table spans {self._variable} = {self._knots[0]:.10g} to "
+                f"{self._knots[-1]:.10g}, but is needed from {start:.10g} to {stop:.10g}. Check "
+                "its units and columns, or add rows that reach both ends."
+            )
+
+    def _covers(self, start: float, stop: float) -> bool:
+        slack = 1e-6 * (stop - start)
+        return self._knots[0] <= start + slack and self._knots[-1] >= stop - slack
+
+    def _guess(self, label: str, ranges: Ranges) -> str:
+        axes = [name for name in ranges if name != "t"]
+        if label.strip().lower() in ranges:
+            return label.strip().lower()
+        if is_time(label) and "t" in ranges:
+            return "t"
+        candidates = axes if is_position(label) and axes else list(ranges)
+        candidates = [name for name in candidates if self._covers(*ranges[name])] or candidates[:1]
+        if len(candidates) > 1:
+            raise InputError(
+                f"the table could be a function of {' or of '.join(candidates)}. "
+                f'Say which, as in variable = "{candidates[-1]}".'
+            )
+        return candidates[0]
+
+    def at(self, x: Floats) -> Callable[[Floats], Floats]:
+        """Interpolate in space now, or in time later."""
+        if self._variable == "t":
+            return lambda times: np.interp(times, self._knots, self._values)
+        values = np.interp(x["xyz".index(self._variable)], self._knots, self._values)
+        return lambda times: values
+
+
+def _in_order(rows: Floats, is_measured: bool) -> tuple[Floats, Floats]:
+    if rows[0, 0] > rows[-1, 0]:
+        rows = rows[::-1]
+    was_sorted = np.all(np.diff(rows[:, 0]) >= 0)
+    knots, values = rows[np.argsort(rows[:, 0], kind="stable")].T
+    if is_measured:
+        return merge_replicates(Block(knots[:, None], values, None))[:2]
+    jumps = np.flatnonzero((np.diff(knots) == 0) & (np.diff(values) != 0))
+    if len(jumps) and (not was_sorted or len(np.unique(knots[jumps])) < len(jumps)):
+        raise InputError(
+            f"the table has several values at {knots[jumps[0]]:.10g}. For a jump, sort the rows "
+            "and give that position twice: the value before it, then the value after."
+        )
+    return knots, values

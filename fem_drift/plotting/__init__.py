@@ -1,0 +1,36 @@
+"""The figure of a result."""
+
+import warnings
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from fem_drift._typing import Coefficient
+from fem_drift.plotting import fields, profiles
+from fem_drift.result import Result, details_of
+
+
+def plot(result: Result, *, truth: Coefficient = None) -> Figure:
+    """Draw the drift, the data with their fit, the residuals and the convergence.
+
+    Under MPI every rank must call it. The figure belongs to no window: use its ``savefig``, or
+    ``pyplot.figure(figure)`` to show it.
+
+    Args:
+        result: From ``reconstruct``.
+        truth: A known drift, to be drawn beside it.
+    """
+    draw = profiles.draw if details_of(result).space.dimension == 1 else fields.draw
+    figure = draw(result, truth)
+    if result.warnings:
+        kinds = dict.fromkeys(warning.partition(":")[0] for warning in result.warnings)
+        note = "Warnings: " + "; ".join(kinds).lower() + "."
+        figure.text(0.01, 0.008, note, color="firebrick", size=8, parse_math=False)
+    return figure
+
+
+def save_png(figure: Figure, path: Path) -> None:
+    """Write a figure at print resolution."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a header in another script
+        figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 1})

@@ -1,0 +1,110 @@
+"""The figure in 2-D, and in 3-D on three slices through the middle."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.discrete.locate import evaluate
+from fem_drift.plotting import panels
+from fem_drift.result import Result, details_of
+from fem_drift.truth import relative_error, truth_at_nodes
+
+_PIXELS = {2: 200, 3: 70}
+_MOST_MARKERS = 3000
+
+
+class _Plane(NamedTuple):
+    """A raster along two axes. Its values are (row, column, component), and NaN outside."""
+
+    axes: tuple[int, int]
+    ticks: list[Floats]
+    caption: str
+    drift: Floats
+    independence: Floats
+    error: Floats | None
+
+
+def draw(result: Result, truth: Coefficient) -> Figure:
+    """The field, its error, the independence of the gradients, residuals and convergence."""
+    is_flat = details_of(result).space.dimension == 2
+    planes = _planes(result, truth)
+    maps = 2 + (truth is not None)
+    rows, columns = (2, maps) if is_flat else (maps + 1, 3)
+    figure = Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    figure.get_layout_engine().set(rect=(0, 0.025, 1, 0.975))  # type: ignore[union-attr, call-arg]
+    upper, lower = figure.subfigures(2, height_ratios=[rows - 1, 1])
+    grid = upper.subplots(rows - 1, columns).reshape(maps, len(planes))
+
+    sizes = [np.linalg.norm(plane.drift, axis=-1) for plane in planes]
+    _maps(grid[0], planes, sizes, "Drift", "|q|", "viridis")
+    for axes, plane in zip(grid[0], planes):
+        _flow(axes, plane, is_flat)
+    if truth is not None:
+        title = f"Error ({relative_error(result, truth):.2g})"
+        errors = [np.linalg.norm(np.asarray(plane.error), axis=-1) for plane in planes]
+        _maps(grid[1], planes, errors, title, "|q − true q|", "magma")
+    independence = [plane.independence[..., 0] for plane in planes]
+    _maps(grid[-1], planes, independence, "Independence", "smallest singular value", "cividis")
+    residuals, convergence = lower.subplots(1, 2)
+    _residuals(residuals, result)
+    panels.convergence(convergence, result, "Convergence")
+    return figure
+
+
+def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
+    space, planes = details_of(result).space, []
+    functions, pixels = [result.drift, result.independence], _PIXELS[space.dimension]
+    if truth is not None:
+        functions += map(space.layout.function, truth_at_nodes(result, truth))
+    middle = (space.lower + space.upper) / 2
+    for axes in [(0, 1), (0, 2), (1, 2)][: 1 if space.dimension == 2 else 3]:
+        ticks = [np.linspace(space.lower[i], space.upper[i], pixels) for i in axes]
+        points = np.tile(middle, (pixels**2, 1))
+        points[:, axes] = np.column_stack([x.ravel() for x in np.meshgrid(*ticks)])
+        values = evaluate(space, functions, points, slack=0).reshape(pixels, pixels, -1)
+        drift, independence, exact = np.split(values, [space.dimension, space.dimension + 1], -1)
+        across = 3 - sum(axes)
+        caption = f" at {'xyz'[across]} = {middle[across]:.4g}" if space.dimension == 3 else ""
+        error = None if truth is None else drift - exact
+        planes.append(_Plane(axes, ticks, caption, drift, independence, error))
+    return planes
+
+
+def _maps(
+    row: np.ndarray, planes: list[_Plane], values: list[Floats], title: str, name: str, colours: str
+) -> None:
+    top = max(np.nan_to_num(each).max() for each in values) or 1
+    for axes, plane, each in zip(row, planes, values):
+        x, y = plane.ticks
+        aspect = "equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto"
+        extent = x[0], x[-1], y[0], y[-1]
+        image = axes.imshow(each, colours, vmin=0, vmax=top, origin="lower", extent=extent)
+        axes.set_aspect(aspect)
+        panels.label(axes, title + plane.caption, *("xyz"[i] for i in plane.axes))
+    axes.figure.colorbar(image, ax=list(row), label=name, shrink=0.85)
+
+
+def _flow(axes: Axes, plane: _Plane, as_streamlines: bool) -> None:
+    (x, y), (u, v) = plane.ticks, (np.ma.masked_invalid(plane.drift[..., i]) for i in plane.axes)
+    if not np.ma.filled(np.hypot(u, v), 0).any():
+        return
+    if as_streamlines:
+        axes.streamplot(x, y, u, v, color="white", linewidth=0.6, density=0.9, arrowsize=0.7)
+    else:  # a slice's own streamlines are not the flow's
+        some = slice(3, None, 7)
+        axes.quiver(x[some], y[some], u[some, some], v[some, some], color="white", angles="xy")
+    axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+
+
+def _residuals(axes: Axes, result: Result) -> None:
+    details = details_of(result)
+    panels.label(axes, "Residuals", "fit", "data − fit")
+    for k, record in enumerate(details.records):
+        rows = record.rows(details.space)
+        data, fit, count = rows[:: 1 + len(rows) // _MOST_MARKERS, -3:].T
+        name = f"experiment {k + 1}" + ", cell means" * bool(count.max(initial=0) > 1)
+        axes.plot(fit, data - fit, ".", markersize=2.5, mew=0, color=f"C{k + 1}", label=name)
+    axes.legend(frameon=False, markerscale=4, fontsize=8, loc="upper right")

@@ -1,0 +1,42 @@
+"""What the figures of all dimensions share."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fem_drift.result import Result
+
+_LONGEST_LABEL = 48
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def label(axes: Axes, title: str, x: str, y: str) -> None:
+    """Name a panel and its axes. A user's header stays text, whatever signs it holds."""
+    # With a position given, Matplotlib skips a costly search for one.
+    axes.set_title(title, loc="left", size=11, y=1.04, parse_math=False)
+    for axis, text in ((axes.xaxis, x), (axes.yaxis, y)):
+        printable = "".join(c if c.isprintable() else " " for c in text)
+        is_long = len(printable) > _LONGEST_LABEL
+        axis.set_label_text(printable[:_LONGEST_LABEL] + "…" * is_long, parse_math=False)
+        axis.get_major_locator().set_params(nbins=5)  # type: ignore[call-arg]
+    axes.ticklabel_format(scilimits=(-3, 5))
+
+
+def convergence(axes: Axes, result: Result, title: str) -> None:
+    """The change of the drift in each iteration."""
+    label(axes, title, "iteration", "relative change of the drift")
+    if not result.history:
+        words = "steady state: no iteration needed" if result.converged else "no iteration made"
+        axes.text(0.5, 0.5, words, ha="center", transform=axes.transAxes, color="0.4")
+        axes.set(xticks=[], yticks=[])
+        return
+    # Powers of ten in plain text, since a logarithmic axis would load the slow math parser.
+    exponents = np.log10(np.clip(result.history, 1e-16, 1e16))
+    axes.plot(np.arange(len(exponents)) + 1, exponents, "o-", markersize=3, linewidth=1)
+    axes.set_ylim(np.floor(exponents.min()) - 0.2, np.ceil(exponents.max()) + 0.2)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter(lambda y, _: "10" + f"{round(y)}".translate(_SUPERSCRIPTS))
+    if result.accelerated_from is not None:
+        axes.axvline(result.accelerated_from, color="0.5", ls=":", label="acceleration starts")
+        axes.legend(frameon=False, loc="upper right")

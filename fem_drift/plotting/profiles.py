@@ -1,0 +1,55 @@
+"""The figure on an interval."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_drift._typing import Coefficient
+from fem_drift.plotting import panels
+from fem_drift.result import Result, details_of
+from fem_drift.truth import relative_error, truth_at_nodes
+
+_MOST_MARKERS = 2000
+
+
+def draw(result: Result, truth: Coefficient) -> Figure:
+    """Four panels."""
+    details = details_of(result)
+    space, labels = details.space, details.records[0].labels or ("", "")
+    x_name, u_name = labels[0] or "x", labels[1] or "u(x, T)"
+    figure = Figure(figsize=(9, 6.4))
+    margins = {"left": 0.1, "right": 0.975, "bottom": 0.105, "top": 0.93}
+    grid = figure.subplots(2, 2, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.42})
+    drift, profile, residuals, convergence = grid.flat
+
+    error = "" if truth is None else f", error {relative_error(result, truth):.2g}"
+    panels.label(drift, f"(a) Drift{error}", x_name, "drift q")
+    _drift(drift, result, truth)
+    panels.label(profile, "(b) Data and fit", x_name, u_name)
+    panels.label(residuals, "(c) Residuals", x_name, "data − fit")
+    fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
+    for k, (record, fit) in enumerate(zip(details.records, fits)):
+        x, data, fitted, count = record.table[:: 1 + len(record.table) // _MOST_MARKERS].T
+        name = ("cell means" if count.max() > 1 else "data") + f" {k + 1}" * (len(fits) > 1)
+        dots = {"color": f"C{k + 1}", "markersize": 6 if len(x) < 150 else 2.5, "mew": 0}
+        profile.plot(x, data, ".", label=name, **dots)
+        curve = space.layout.values(fit)[space.line.order]
+        profile.plot(space.line.nodes, curve, "k", lw=0.8, label="fit" * (k == len(fits) - 1))
+        residuals.plot(x, data - fitted, ".", **dots)
+    residuals.axhline(0, color="k", linewidth=0.8)
+    profile.legend(frameon=False, loc="upper left" if data[-1] > data[0] else "upper right")
+    panels.convergence(convergence, result, "(d) Convergence")
+    return figure
+
+
+def _drift(axes: Axes, result: Result, truth: Coefficient) -> None:
+    space = details_of(result).space
+    x, order = space.line.nodes, space.line.order
+    axes.plot(x, space.at_nodes(result.drift)[0, order], label="recovered")
+    if result.lower is not None:
+        band = np.array([space.at_nodes(edge)[0, order] for edge in (result.lower, result.upper)])
+        axes.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% band")
+    if truth is not None:
+        axes.plot(x, truth_at_nodes(result, truth)[0, order], "k--", linewidth=1, label="true")
+    if result.lower is not None or truth is not None:
+        axes.legend(frameon=False)
