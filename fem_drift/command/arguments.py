@@ -1,0 +1,117 @@
+"""The command line. It imports nothing heavy, so that --help is quick."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from fem_drift._version import __version__
+from fem_drift.examples import EXAMPLES
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Read the arguments, or exit with status 2."""
+    parser = argparse.ArgumentParser(
+        prog="fem-drift",
+        description="Recover the drift q(x) in u_t - div(D grad u) + q.grad u + c u = f from a "
+        "measurement of u at the final time.",
+        epilog="Start with: fem-drift example a. Exit status: 0 done, 2 refused, 3 not converged.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fem-drift {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    reconstruct = command("reconstruct", "recover the drift from measured data")
+    add = reconstruct.add_argument
+    add("problem", type=Path, metavar="PROBLEM.toml", help="the known parts of the experiment")
+    add(
+        "data", type=Path, nargs="+", metavar="DATA", help="text, .xlsx or .npy; one per experiment"
+    )
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the result")
+    add(
+        "--columns",
+        metavar="A,B[,C]",
+        help="coordinates, value, and sigma if any; names or numbers",
+    )
+    add("--decimal", choices=["point", "comma"], help="the decimal mark, if the data leave it open")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--noise", type=float, metavar="SIGMA", help="the data's standard deviation, if known")
+    add("--truth", metavar="EXPR", help="a known drift, to draw and to report the error against")
+    _add_method(reconstruct)
+    _add_discretisation(reconstruct)
+
+    simulate = command("simulate", "make data from a known drift")
+    add = simulate.add_argument
+    add("problem", type=Path, metavar="PROBLEM.toml", help="the experiment")
+    add("--drift", required=True, metavar="EXPR", help='such as "sin(x)", or "y, -x" in 2-D')
+    add("--out", type=Path, required=True, metavar="FILE", help="CSV or .npy; numbered if several")
+    _add_sampling(simulate)
+    _add_discretisation(simulate)
+
+    example = command("example", "write one of the paper's examples, and reconstruct it")
+    names = "; ".join(f"{name}: {each.description}" for name, each in EXAMPLES.items())
+    example.add_argument("name", choices=list(EXAMPLES), help=names)
+    example.add_argument("--out", type=Path, metavar="DIR", help="default: example-NAME")
+    _add_sampling(example)
+    _add_method(example)
+    _add_discretisation(example)
+    return parser.parse_args(_glued(words))
+
+
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("samples").add_argument
+    add("--samples", type=count, metavar="N", help="how many (default on an interval: 1001)")
+    add("--noise", type=float, default=0.0, metavar="SIGMA", help="add Gaussian noise of this size")
+    add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--method", choices=["monotone", "bayes"], help="the paper's (default), or with a 95%% band"
+    )
+    add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
+    add("--smoothing", type=smoothing, metavar="auto|none|LAMBDA", help="for monotone")
+    add("--no-accelerate", action="store_true", help="keep to the paper's plain iteration")
+    add("--tolerance", type=float, metavar="TOL", help="relative change at which to stop (1e-7)")
+    add("--max-iterations", type=count, metavar="N", help="when to give up (500)")
+
+
+def _add_discretisation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("discretisation (by default chosen and refined)").add_argument
+    add("--cells", type=count, metavar="N", help="cells along each axis")
+    add("--degree", type=int, choices=[1, 2], default=2, help="of the elements (default: 2)")
+    add("--steps", type=count, metavar="N", help="time steps")
+    add("--scheme", choices=["sdirk4", "euler"], help="euler is the paper's backward Euler")
+    add(
+        "--petsc",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a solver option; repeatable",
+    )
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written 1e7. argparse shows this function's name."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def smoothing(text: str) -> str | float:
+    """A λ, or one of the two words for it."""
+    return text.lower() if text.lower() in ("auto", "none") else float(text)
+
+
+def _glued(words: Sequence[str]) -> list[str]:
+    """argparse would take the formula in ``--drift -x`` for an option."""
+    glued: list[str] = []
+    for word in words:
+        if glued and glued[-1] in ("--drift", "--truth", "--petsc") and not word.startswith("--"):
+            glued[-1] += "=" + word
+        else:
+            glued.append(word)
+    return glued
