@@ -58,7 +58,7 @@ def require_bounded(formula: Formula, ranges: Mapping[str, tuple[float, float]])
             start, stop = at[max(worst - 1, 0)], at[min(worst + 1, 400)]
         if not np.isfinite(peaks).all() or peaks[-1] > 10 * peaks[-3]:
             raise InputError(
-                f"it is not finite at {variable} = {at[worst]:.6g}. It must be finite on the domain."
+                f"it is not finite at {variable} = {at[worst]:.6g}. It must be, on the domain."
             )
 
 
@@ -119,7 +119,7 @@ class Field:
                     evaluate = value.at(sites.x)
                 else:
                     steady = value(sites.x.copy()) if callable(value) else float(value)
-                    evaluate = lambda times: steady  # noqa: E731
+                    evaluate = lambda times, /: np.asarray(steady)  # noqa: E731
 
         def sample(times: Floats) -> Floats:
             with collectively(comm), np.errstate(all="ignore"):

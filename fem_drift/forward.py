@@ -167,7 +167,7 @@ class Forward:
         self,
         drift: Floats,
         fitted: Sequence[Floats],
-        observers: Sequence[Observer] | None = None,
+        observers: Sequence[Observer | None] | None = None,
     ) -> list[State]:
         """Solve every experiment for a drift given at the quadrature points."""
         convection = self.space.convection(drift)

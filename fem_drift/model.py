@@ -78,7 +78,7 @@ class Model:
         rule = FacetRule(self.space, part.facets)
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
-            factors = list(self.problem._diffusivity(rule.sites) * np.transpose(rule.sites.normals))
+            factors = list(self.problem._diffusivity(rule.sites) * rule.normals.T)
         samplers = [field.sampler(rule.sites) for field in part.fields]
 
         def sample(times: Floats) -> Floats:

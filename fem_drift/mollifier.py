@@ -155,7 +155,8 @@ def _choose(
     top = np.log(_smoothing_for(model, space.length * (0.7 if is_line else 0.3)))
     bottom = min(np.log(_smoothing_for(model, _SHORTEST * space.cell_size)), top - 1)
     step = np.log(10) * (0.5 if is_line else 1)
-    rows, limit = [], "mesh"
+    rows: list[tuple[float, float, float]] = []
+    limit = "mesh"
     for exponent in np.linspace(top, bottom, int(np.ceil((top - bottom) / step)) + 1):
         logger.info("Choosing the smoothing: λ = %.2g", np.exp(exponent))
         fit = smoother(np.exp(exponent))
@@ -164,7 +165,8 @@ def _choose(
             limit = "samples"
             break
         rows.append((exponent, fit.squares, max(fit.freedom, 1e-12)))
-        score = _score(*np.transpose(rows)[1:], data)
+        _, squares, freedom = np.transpose(rows)
+        score = _score(squares, freedom, data)
         # Past the minimum by far more than chance allows, the score cannot come back.
         if (
             len(rows) > score.argmin() + 2

@@ -18,7 +18,8 @@ logger = logging.getLogger(__name__)
 #: Successive changes in a ratio above this start the acceleration, which gives up monotonicity.
 _SLOW = 0.5
 _MEMORY = 20
-_DIVERGED = 1e8
+#: An iterate this many times as large as the first has run away.
+_DIVERGED = 1e4
 _TIME_ERROR = 2e-4
 
 
@@ -71,6 +72,7 @@ class _Iteration:
     def run(self, forward: Forward, drift: Floats) -> tuple[Floats, str]:
         """Iterate from a drift. If that diverges, return the iterate that came nearest."""
         mixer, changes, best = _Anderson(self.layout), [np.inf], drift
+        largest = _DIVERGED * max(self.size(drift), 100 * self._least_size)
         while len(self.history) < self.controls.max_iterations:
             try:
                 image = self.K(self.solve(forward, drift))
@@ -78,10 +80,11 @@ class _Iteration:
                 if len(changes) == 1:
                     raise
                 return best, "diverged"
-            change = self.size(image - drift)
+            with np.errstate(over="ignore"):
+                change = self.size(image - drift)
             if change < min(changes):
                 best = drift
-            if not change <= _DIVERGED * max(min(changes), self._least_size):
+            if not change <= largest:
                 return best, "diverged"
             ratio = change / changes[-1]
             changes.append(change)

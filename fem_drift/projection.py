@@ -150,8 +150,8 @@ def require_determined(space: Space, experiments: int) -> None:
         )
     if space.dimension > 1 and space.degree == 1:
         raise InputError(
-            f"P1 states do not converge in {space.dimension}-D: their second derivatives stay wrong "
-            "at the boundary and on uneven cells, however fine the mesh. Use degree 2."
+            f"P1 states do not converge in {space.dimension}-D: their second derivatives stay "
+            "wrong at the boundary and on uneven cells, however fine the mesh. Use degree 2."
         )
 
 

@@ -1,7 +1,7 @@
 """The main job: from problems and data to a checked drift."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from dolfinx import fem
@@ -23,7 +23,7 @@ from fem_drift.projection import Derivatives, Projection, require_determined
 from fem_drift.result import Details, Record, Result
 from fem_drift.schemes import Stepping, default_steps
 
-Data = Samples | fem.Function
+Data: TypeAlias = Samples | fem.Function
 
 
 class _Outcome(NamedTuple):

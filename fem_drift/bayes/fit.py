@@ -14,8 +14,8 @@ from dolfinx import fem
 from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.bayes.misfit import Misfit
-from fem_drift.bayes.posterior import Noise, Posterior
-from fem_drift.bayes.priors import Prior
+from fem_drift.bayes.posterior import Noise, Posterior, half_width, shares_of
+from fem_drift.bayes.priors import PERSISTENCES, Prior
 from fem_drift.data.observations import Observations
 from fem_drift.errors import InputError, SolveError
 from fem_drift.estimate import Controls, Estimate, resolve_time
@@ -30,6 +30,8 @@ _MOST_PECLET = 200.0
 #: Gauss-Newton has converged when a step promises less than this, in units of σ².
 _SETTLED, _ROUGHLY_SETTLED = 1e-3, 1.0
 _MOST_STEPS = 40
+#: The smooth prior's share in the blocky band.
+_DOUBT = 0.25
 _TIME_ERROR = 1e-3
 
 
@@ -149,6 +151,21 @@ class _Search:
         best = max(passed, key=lambda each: each.posterior.evidence(each.weight))
         return replace(stage, converged=False) if self.is_spent else self.descend(best, _SETTLED)
 
+    def rivals(self, stage: _Stage) -> list[Posterior]:
+        """The linearised problem under the smooth prior of each persistence."""
+        knots, size = self.misfit.knots.x, self.misfit.size
+        priors = (Prior(knots, size, persistence=length) for length in PERSISTENCES)
+        return [Posterior(stage.posterior.point, prior, self.noise) for prior in priors]
+
+    def smoothen(self, stage: _Stage) -> _Stage:
+        """Move to the persistence that the data favour, if Gauss-Newton converges there."""
+        rivals = self.rivals(stage)
+        best = rivals[int(shares_of(rivals).argmax())]
+        if best is rivals[0] or self.hit_limit:
+            return stage
+        smoother = self.descend(_Stage(best, best.best_weight), _SETTLED)
+        return smoother if smoother.converged else stage
+
     def sharpen(self, stage: _Stage) -> _Stage:
         """Reweight towards total variation. Most rounds need only the linearised problem."""
         for _ in range(8):
@@ -233,8 +250,8 @@ def infer(
             break
         misfit.forward = refined
         stage = search.from_constant()
-    if blocky and stage.converged:
-        stage = search.sharpen(stage)
+    if stage.converged:
+        stage = search.sharpen(stage) if blocky else search.smoothen(stage)
 
     posterior, parameters = stage.posterior, stage.parameters
     reason = "tolerance" if stage.converged else "max_iterations" if search.is_spent else "stalled"
@@ -248,13 +265,17 @@ def infer(
         misfit.forward,
         time_error,
     )
-    half_width = posterior.half_width(parameters)
+    rivals = search.rivals(stage)
+    shares = shares_of(rivals)
+    if blocky:  # its prior was fitted to the data, and alone would be too sure of each edge
+        rivals, shares = [posterior, *rivals], np.r_[1 - _DOUBT, _DOUBT * shares]
+    reach = half_width(rivals, shares, parameters)
     walk_variance = (posterior.sigma(stage.weight) * misfit.speed) ** 2 / stage.weight
     features = posterior.freedom(stage.weight) - (misfit.size - len(misfit.knots.x))
     return Inference(
         estimate,
-        search.function(parameters - half_width, "lower"),
-        search.function(parameters + half_width, "upper"),
+        search.function(parameters - reach, "lower"),
+        search.function(parameters + reach, "upper"),
         space.length / walk_variance,
         _noises(misfit, stage).tolist(),
         space.length / features,

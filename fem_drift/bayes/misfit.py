@@ -4,6 +4,7 @@ The parameters θ are dimensionless: the drift at the knots as a Péclet number 
 fitted boundary value as its distance from the data, in units of their range.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Misfit:
             self._guesses.append(run.model.fitted_values(rough))
         self._units = [each.spread or abs(each.offset) or 1.0 for each in data]
         ends = np.cumsum([len(self.knots.x), *map(len, self._guesses)])
-        self._own = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self._own = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
         self.size = int(ends[-1])
 
     def drift(self, parameters: Floats) -> Floats:

@@ -4,6 +4,7 @@ The objective is  |residual|² + μ|z|²,  where μ = σ²/τ². One singular va
 optimum, its covariance and the marginal likelihood for all μ and σ in closed form.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,8 +99,8 @@ class Posterior:
         return float(np.logaddexp.reduce(self._log_density(np.array([weight]))[0][0]))
 
     @cached_property
-    def _weights(self) -> tuple[Floats, Floats, Floats]:
-        """A grid of μ, with the probability and the σ² of each."""
+    def _weights(self) -> tuple[Floats, Floats, Floats, float]:
+        """A grid of μ, with the probability and the σ² of each; and the log evidence of all."""
         weights = (self.noise.sigma / np.geomspace(1e-4, 1e6, 461)) ** 2
         freedom = (self._singular**2 / (self._singular**2 + weights[:, None])).sum(axis=1)
         weights = weights[freedom <= max(_MOST_FREEDOM * self.spare, freedom[0])]
@@ -107,12 +108,12 @@ class Posterior:
         given_weight = np.exp(density - density.max(axis=1, keepdims=True))
         variances = given_weight.sum(axis=1) / (given_weight / sigmas**2).sum(axis=1)
         chances = np.exp(density - density.max()).sum(axis=1)
-        return weights, chances / chances.sum(), variances
+        return weights, chances / chances.sum(), variances, density.max() + np.log(chances.sum())
 
     @property
     def best_weight(self) -> float:
         """The posterior mean of log μ, as μ. Unlike the mode it never runs off to infinity."""
-        weights, chances, _ = self._weights
+        weights, chances, _, _ = self._weights
         return float(np.exp(chances @ np.log(weights)))
 
     def sigma(self, weight: float) -> float:
@@ -127,14 +128,24 @@ class Posterior:
         shares = self._singular**2 / (self._singular**2 + weight)
         return float(shares.sum()) + self.prior.level.shape[1]
 
-    def half_width(self, centre: Floats) -> Floats:
-        """Half the 95% interval of each parameter, with μ and σ uncertain too."""
-        from scipy.special import stdtrit  # slow to import, and only this method needs it
-
-        weights, chances, variances = self._weights
+    def mean_square(self, centre: Floats) -> Floats:
+        """Each parameter's expected squared distance from a centre, with μ and σ uncertain too."""
+        weights, chances, variances, _ = self._weights
         conditional = (1 / (self._singular**2 + weights[:, None])) @ (self._modes**2).T
         conditional += (self._to_levels**2).sum(axis=1)
-        squares = variances[:, None] * conditional + (self.optimum(weights[:, None]) - centre) ** 2
-        return stdtrit(1e9 if self.noise.is_known else self.spare, 0.975) * np.sqrt(
-            chances @ squares
-        )
+        offsets = self.optimum(weights[:, None]) - centre
+        return chances @ (variances[:, None] * conditional + offsets**2)
+
+
+def shares_of(posteriors: Sequence[Posterior]) -> Floats:
+    """How probable each one's prior is, given the data."""
+    evidences = np.array([each._weights[3] for each in posteriors])
+    return np.exp(evidences - np.logaddexp.reduce(evidences))
+
+
+def half_width(posteriors: Sequence[Posterior], shares: Floats, centre: Floats) -> Floats:
+    """Half the 95% interval of each parameter under a mixture of priors."""
+    from scipy.special import stdtrit  # slow to import, and only this method needs it
+
+    freedom = 1e9 if posteriors[0].noise.is_known else posteriors[0].spare
+    return stdtrit(freedom, 0.975) * np.sqrt(shares @ [p.mean_square(centre) for p in posteriors])

@@ -1,4 +1,4 @@
-"""Priors on the drift: a random walk along x, whose steps have a variance τ² × ``variances``."""
+"""Priors on the drift: random walks along x, whose steps may persist or be uneven in size."""
 
 import numpy as np
 
@@ -8,36 +8,48 @@ from fem_drift._typing import Floats
 _BROAD = 200.0
 #: The slope, as a share of range/length, below which total variation is rounded off.
 _ROUNDING = 0.01
+#: The lengths, as shares of the domain, over which the smooth prior's slope may persist.
+PERSISTENCES = (0.0, 0.1, 1.0)
 
 
 class Prior:
     """θ = level a + walk z, with a ~ N(0, broad²) and z ~ N(0, τ²).
 
-    With equal rates this is the penalty α‖q′‖², where α = L³/(τ D)².
+    With equal rates and no persistence this is the penalty α‖q′‖², where α = L³/(τ D)².
 
     Args:
         knots: Positions of the drift's values, which are the first parameters.
         size: The number of parameters.
         rates: Each cell's variance per unit length, with mean one.
+        persistence: The correlation length of the slope. The drift's variance stays the same.
     """
 
     broad = _BROAD
 
-    def __init__(self, knots: Floats, size: int, rates: Floats | float = 1.0) -> None:
+    def __init__(
+        self, knots: Floats, size: int, rates: Floats | float = 1.0, persistence: float = 0.0
+    ) -> None:
         self._knots, self._size, count = knots, size, len(knots)
         self._widths = np.diff(knots) / (knots[-1] - knots[0])
-        self._steps = np.sqrt(self._widths * rates)
         self.averaging = np.convolve(self._widths, [0.5, 0.5])
         self.level = np.eye(size)[:, count - 1 :].copy()
         self.level[:count, 0] = 1
         self.walk = np.zeros((size, count - 1))
-        walk = np.tri(count, count - 1, -1) * self._steps
-        self.walk[:count] = walk - self.averaging @ walk
+        sums = np.tri(count, count - 1, -1)
+        sums -= self.averaging @ sums
+        steps = np.diag(np.sqrt(self._widths * rates))
+        if persistence:
+            middles = np.cumsum(self._widths) - self._widths / 2
+            correlation = np.exp(-np.abs(middles[:, None] - middles) / persistence)
+            lasting = self._widths[:, None] * np.linalg.cholesky(correlation)
+            variances = [self.averaging @ ((sums @ s) ** 2).sum(axis=1) for s in (steps, lasting)]
+            steps = lasting * np.sqrt(variances[0] / variances[1])
+        self.walk[:count], self._whiten = sums @ steps, np.linalg.inv(steps)
 
     def split(self, parameters: Floats) -> tuple[Floats, Floats]:
         """(a, z) of some parameters."""
         drift, fitted = np.split(parameters, [len(self._knots)])
-        return np.r_[self.averaging @ drift, fitted], np.diff(drift) / self._steps
+        return np.r_[self.averaging @ drift, fitted], self._whiten @ np.diff(drift)
 
     def blocky(self, parameters: Floats) -> "Prior":
         """The Gaussian prior that touches total variation at this drift."""

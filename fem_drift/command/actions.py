@@ -66,7 +66,8 @@ def reconstruct(options: Namespace, console: Console) -> int:
 
     logger.info("Writing the result")
     output.write_result(result, options.out, truth=truth)
-    console.say(summarise(result, truth and relative_error(result, truth), options.out))
+    error = None if truth is None else relative_error(result, truth)
+    console.say(summarise(result, error, options.out))
     return 0 if result.converged else _NOT_CONVERGED
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fem_drift import parallel
 from fem_drift._typing import Floats, Indices
-from fem_drift.data.samples import Block, Source
+from fem_drift.data.samples import Source
 from fem_drift.discrete import geometry
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.space import Space
@@ -58,8 +58,8 @@ def _box(lower: Floats, upper: Floats) -> str:
     return " × ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(lower, upper))
 
 
-def _weightings(block: Block) -> list[Floats | None]:
-    return [None] if block.sigma is None else [None, block.sigma**-2]
+def _weightings(sigma: Floats | None) -> list[Floats | None]:
+    return [None] if sigma is None else [None, sigma**-2]
 
 
 def _on_line(space: Space, source: Source, offset: float, weightings: int) -> Moments:
@@ -75,12 +75,13 @@ def _on_line(space: Space, source: Source, offset: float, weightings: int) -> Mo
                 continue
             lower, upper = min(lower, block.x.min()), max(upper, block.x.max())
             cells, local = line.locate(block.x[:, 0])
-            y, order = block.y - offset, slice(None)
+            y, sigma = block.y - offset, block.sigma
             if np.any(cells[1:] < cells[:-1]):
                 # The narrowest type gets NumPy's radix sort.
                 narrow = cells.astype(np.min_scalar_type(len(line.widths)))
-                order = np.argsort(narrow, kind="stable")  # type: ignore[assignment]
+                order = np.argsort(narrow, kind="stable")
                 cells, local, y = narrow.take(order), local.take(order), y.take(order)
+                sigma = None if sigma is None else sigma.take(order)
             starts = np.flatnonzero(cells[1:] != cells[:-1]) + 1
             starts = np.concatenate([[0], starts])
             products = buffer[:, : len(y)]
@@ -89,8 +90,8 @@ def _on_line(space: Space, source: Source, offset: float, weightings: int) -> Mo
                 np.multiply(products[k - 1], local, out=products[k])
             np.multiply(products[1:size], y, out=products[powers + 1 : -1])
             np.multiply(y, y, out=products[-1])
-            for total, weights in zip(sums, _weightings(block)):
-                terms = products if weights is None else products * weights[order]
+            for total, weights in zip(sums, _weightings(sigma)):
+                terms = products if weights is None else products * weights
                 total[:, cells[starts]] += np.add.reduceat(terms, starts, axis=1)
     lower, upper = parallel.smallest(space.comm, lower), parallel.largest(space.comm, upper)
     require_inside(space, source, np.array([lower]), np.array([upper]))
@@ -120,7 +121,7 @@ def _on_mesh(space: Space, source: Source, offset: float, weightings: int) -> Mo
         cells, rows = np.unique(found.cells, return_inverse=True)
         shape = len(cells), len(rows)
         by_cell = sparse.csc_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), shape)
-        for total, weights in zip(sums, _weightings(mine)):
+        for total, weights in zip(sums, _weightings(mine.sigma)):
             for i, factor in enumerate(factors.T):
                 by_cell.data[:] = factor if weights is None else factor * weights
                 total[cells, i] += by_cell @ factors

@@ -142,7 +142,7 @@ class Source:
             if samples._fault:
                 raise samples._fault
             self._points = self._columns(samples.points)
-        self._has_sigmas = np.ndim(samples.noise) > 0
+        self._has_sigmas = isinstance(samples.noise, np.ndarray)
         noise = "each" if self._has_sigmas else samples.noise
         ends = samples.values[:: max(1, len(samples) // 16)].tobytes()
         everyone = comm.allgather((len(samples), ends, noise, samples.distributed))
@@ -182,7 +182,7 @@ class Source:
             block = self._screen(block, index)
         if block.sigma is not None and np.any(block.sigma <= 0):
             raise InputError(
-                f"{self.origin.prefix}every sample's σ must be positive; one is {block.sigma.min():g}."
+                f"{self.origin.prefix}each σ must be positive; one is {block.sigma.min():g}."
             )
         return block
 
@@ -223,5 +223,5 @@ class Source:
             for first in range(0, count, size):
                 with collectively(self._comm):
                     reads = not distributed or owner == self._comm.rank
-                    block = self._read(slice(first, first + size)) if reads else None
+                    block = self._read(slice(first, first + size * reads))
                 yield self._comm.bcast(block, root=owner) if distributed else block

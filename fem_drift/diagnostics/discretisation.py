@@ -56,7 +56,7 @@ def check(
     elif defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5):
         yield (
             f"{COARSE_MESH}: {defect:.0%} of the drift varies from one node to the next. Use more "
-            "cells (--cells). If the drift has jumps, --method bayes --prior blocky suits it better."
+            "cells (--cells). For a drift with jumps, try --method bayes --prior blocky."
         )
 
 

@@ -44,15 +44,14 @@ def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[st
         place = places.where(space, far) if space.mean(far) > 0 else None
     if place:
         yield (
-            f"No samples {place}: the drift there is a guess from the samples around. "
+            f"No samples: {place} the drift is a guess from the samples around. "
             "Measure there, or leave that part out of your conclusions."
         )
 
 
 def is_source_free(model: Model) -> bool:
     """Whether the maximum principle forbids an inner extremum for every drift."""
-    is_forced = not model.steady or model.reaction.any()
-    is_forced = is_forced or (model.steady and model.source(np.zeros(1)).any())
+    is_forced = not model.steady or model.source(np.zeros(1)).any() or model.reaction.any()
     return not parallel.anywhere(model.space.comm, is_forced)
 
 
@@ -101,7 +100,7 @@ def agreement(model: Model, data: Observations, predicted: Floats, misfit: float
             "boundary data and any stated σ, and look at the residuals in the figure."
         )
     elif space.dimension == 1 and misfit > max(harmless, 1.5 * data.roughness.rounding):
-        correlation = residual[1:] @ residual[:-1] / max(residual @ residual, np.finfo(float).tiny)
+        correlation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
         if correlation > max(0.2, 3 / np.sqrt(count)):
             yield (
                 "Patterned residuals: neighbouring samples miss the fit on the same side "

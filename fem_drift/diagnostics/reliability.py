@@ -28,7 +28,7 @@ def require_slope(derivatives: Derivatives, prefix: str) -> None:
         if space.mean(derivatives.independence < 0.1 * _DEPENDENT) > 0.5:
             raise InputError(
                 "the experiments' gradients are parallel over most of the domain, so they show "
-                "only part of the drift. Use experiments whose profiles rise in different directions."
+                "only part of the drift. Use experiments that rise in different directions."
             )
         return
     slopes = derivatives.gradients[:, 0, space.line.order] / derivatives.steepness[:, None]
@@ -81,8 +81,8 @@ def of_monotone(
     swamped = deviation > _SWAMPED * typical
     if space.mean(swamped) > 0.03:
         yield (
-            f"Noise swamps the drift {places.where(space, swamped)}: it can move the drift by "
-            f"{2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped)):.2g} there, "
+            f"Noise swamps the drift: {places.where(space, swamped)} it can move the drift by "
+            f"{2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped)):.2g}, "
             f"against a typical drift of {typical:.2g}. {mend}"
         )
 
@@ -98,13 +98,14 @@ def of_monotone(
             f"could not be told from the profile. Give the noise if you know it (--noise). {mend}"
         )
     if "mesh" in limits:
-        yield f"{COARSE_MESH}: the samples show finer detail than the mesh can. Use more cells (--cells)."
+        yield f"{COARSE_MESH}: the samples show finer detail than it. Use more cells (--cells)."
     for model, profile, data in zip(derivatives.models, profiles, observed):
         if profile.smoothing == 0 and not data.is_clean:
-            yield "Unsmoothed noise: differentiating noisy samples twice ruins the drift. Smooth them."
+            yield "Unsmoothed noise: differentiating it twice ruins the drift. Use --smoothing auto."
         if profile.guessed is not None:
+            place = places.where(space, profile.guessed)
             yield (
-                f"Beyond the samples: they do not surround the nodes {places.where(space, profile.guessed)}, "
+                f"Beyond the samples: none lie around the nodes {place}, "
                 "so the drift there is a guess from the boundary data. Sample up to the boundary."
             )
         if is_line and data.is_clean:
@@ -141,7 +142,7 @@ def _boundary_mismatch(model: Model, profile: Floats) -> Iterator[str]:
             and abs(stated - slopes[near]) > doubt + 1e-3 * np.abs(slopes).mean()
         ):
             yield (
-                f"Boundary mismatch: at the {side} end the data have a slope of {slopes[near]:.3g}, "
+                f"Boundary mismatch: at the {side} end the data's slope is {slopes[near]:.3g}, "
                 f"but the problem says {stated + 0.0:.3g}. The drift near it is wrong. Check that "
                 "condition and its sign."
             )
@@ -156,9 +157,9 @@ def of_band(inference: Inference, model: Model) -> Iterator[str]:
     wide = half_width > min(typical, max(4 * half_width.min(), 0.5 * typical))
     if space.mean(wide) > 0.03:
         yield (
-            f"Wide band: the data say little about the drift {places.where(space, wide)}, where the "
-            f"band reaches ±{half_width.max():.2g} against a typical drift of {typical:.2g}. Quote "
-            "the band there, not the curve."
+            f"Wide band: the data say little about the drift {places.where(space, wide)}, where "
+            f"the band reaches ±{half_width.max():.2g} against a typical drift of {typical:.2g}. "
+            "Quote the band there, not the curve."
         )
     if inference.hit_limit:
         yield (

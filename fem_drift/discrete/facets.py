@@ -58,7 +58,8 @@ class FacetRule:
         area = np.einsum("sji,sj->si", np.linalg.inv(J), normals[local].reshape(-1, dimension))
         area *= np.abs(np.linalg.det(J))[:, None]
         weights = np.linalg.norm(area, axis=1, keepdims=True)
-        self.sites = Sites(domain, cells, reference, pick, area / weights)
+        self.normals: Floats = area / weights
+        self.sites = Sites(domain, cells, reference, pick, self.normals)
         self._weighted_basis = weights * geometry.basis(space.V, reference)[pick % len(reference)]
         self._dofs = np.repeat(space.V.dofmap.list[cells], per_facet, axis=0)
         self._layout = space.layout

@@ -151,10 +151,10 @@ class Layout:
         shape = self.size, self.global_size
         return sparse.csr_array((entries, self.columns.copy(), self.starts), shape=shape)
 
-    def fetch(self, values: Floats, indices: Indices) -> Floats:
+    def fetch(self, values: Floats | Mask, indices: Indices) -> Floats:
         """Entries of a vector by global index, wherever they live."""
         if self.comm.size == 1:
-            return values[indices]
+            return values[indices].astype(float)
         source = PETSc.Vec().createWithArray(values.astype(float), comm=self.comm)
         target = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
         wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)

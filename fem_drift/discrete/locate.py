@@ -64,9 +64,8 @@ class Locator:
             again = np.flatnonzero(found.lost)
             near = self._search(self._loose, x[again], slack)
             found.lost[again] = near.lost
-            parts = zip(found[:3], (again[near.points], near.cells, near.reference))
-            points, cells, reference = map(np.concatenate, parts)
-            return Located(points, cells, reference, found.lost)
+            points, cells = np.r_[found.points, again[near.points]], np.r_[found.cells, near.cells]
+            return Located(points, cells, np.vstack([found.reference, near.reference]), found.lost)
         return found
 
     def _search(self, tree: search.BoundingBoxTree, x: Floats, slack: float) -> Located:

@@ -63,8 +63,8 @@ class _Step(NamedTuple):
     arity: int
 
 
-#: A formula in postfix order. A string stands for a variable.
-_Program = list[_Step | str | Any]
+#: A formula in postfix order: steps, values, and the names of variables.
+_Program = list[Any]
 
 
 class Expression(Formula):

@@ -51,6 +51,18 @@ class Tagged(NamedTuple):
     files: list[Path]
 
 
+class _Arrays(NamedTuple):
+    kind: tuple[str, int]
+    points: Floats
+    cells: Indices
+    groups: list[tuple[list[str], Indices]]
+
+    def emptied(self) -> "_Arrays":
+        """What the ranks that do not read pass to DOLFINx."""
+        groups = [(keys, facets[:0]) for keys, facets in self.groups]
+        return _Arrays(self.kind, self.points[:0], self.cells[:0], groups)
+
+
 def read_mesh(comm: MPI.Comm, path: Path, tags: Path | None) -> Tagged:
     """Read a mesh, whose facet tags may be in a second XDMF file."""
     with about(path):
@@ -70,16 +82,14 @@ def _by_number(comm: MPI.Comm, tags: mesh.MeshTags) -> dict[str, Indices]:
 
 def _read_gmsh(comm: MPI.Comm, path: Path) -> Tagged:
     with collectively(comm):
-        kind, points, cells, groups = _gmsh_arrays(path) if comm.rank == 0 else (None,) * 4
-    blank = None if comm.rank else (kind, points[:0], cells[:0], [(k, f[:0]) for k, f in groups])
-    blank = comm.bcast(blank)
-    if comm.rank:
-        kind, points, cells, groups = blank
+        arrays = _gmsh_arrays(path) if comm.rank == 0 else None
+    blank = comm.bcast(arrays and arrays.emptied())
+    kind, points, cells, groups = arrays or blank
     dimension = points.shape[1]
     element = basix.ufl.element("Lagrange", *kind, shape=(dimension,))
     domain = _compat.create_mesh(comm, cells, points, element)
     domain.topology.create_connectivity(dimension - 1, dimension)
-    tags = {}
+    tags: dict[str, Indices] = {}
     for keys, facets in groups:
         ones = np.ones(len(facets), dtype=np.int32)
         local, ones = distribute_entity_data(domain, dimension - 1, facets, ones)
@@ -88,7 +98,7 @@ def _read_gmsh(comm: MPI.Comm, path: Path) -> Tagged:
     return Tagged(domain, tags, [path])
 
 
-def _gmsh_arrays(path: Path) -> Any:
+def _gmsh_arrays(path: Path) -> _Arrays:
     import meshio  # slow to import
 
     try:
@@ -117,7 +127,7 @@ def _gmsh_arrays(path: Path) -> Any:
             "mesh, or add the physical group that holds its inner cells."
         )
     groups = _gmsh_groups(file, dimension - 1)
-    return _CELLS[name], points, _in_basix_order(cells, name), groups
+    return _Arrays(_CELLS[name], points, _in_basix_order(cells, name), groups)
 
 
 def _in_basix_order(cells: Indices, name: str) -> Indices:

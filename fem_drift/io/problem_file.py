@@ -160,7 +160,7 @@ class ProblemFile:
         degree = require_count("degree", degree, 2)
         with about(self.path):
             with parallel.collectively(self._comm):
-                shared = {
+                shared: dict[str, Any] = {
                     key: self._formula(key, self._equation.get(key, default), self.axes)
                     for key, default in (("diffusivity", 1), ("reaction", 0))
                 }
@@ -229,7 +229,7 @@ class ProblemFile:
                 return self._table(given, {"t": ranges["t"]} if is_series else ranges, name)
             if isinstance(given, bool) or not isinstance(given, int | float | str):
                 raise InputError(
-                    f'expected a number, an expression in quotes or {{ file = "…" }}, not {given!r}.'
+                    f'expected a number, a quoted expression or {{ file = "…" }}, not {given!r}.'
                 )
             if isinstance(given, float) and not math.isfinite(given):
                 raise InputError(f"{given} is not finite. Give a finite number.")

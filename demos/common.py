@@ -1,0 +1,46 @@
+"""Small helpers that the demos share. Each works in serial and under MPI."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from matplotlib.figure import Figure
+
+#: Where figures go: the first argument, or out/demos.
+OUT = Path(sys.argv[1] if len(sys.argv) > 1 else "out/demos")
+
+
+def say(text: str) -> None:
+    """Print on the first rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def save(figure: Figure, name: str) -> None:
+    """Write a figure on the first rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        OUT.mkdir(parents=True, exist_ok=True)
+        figure.savefig(OUT / name, dpi=130)
+    say(f"Figure: {OUT / name}")
+
+
+def along_line(function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of a function on an interval, from left to right, and its values there."""
+    V = function.function_space
+    owned = V.dofmap.index_map.size_local
+    mine = np.column_stack([V.tabulate_dof_coordinates()[:owned, 0], function.x.array[:owned]])
+    x, values = np.vstack(V.mesh.comm.allgather(mine)).T
+    return np.sort(x), values[np.argsort(x)]
+
+
+def error(x: np.ndarray, drift: np.ndarray, truth: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The relative L² error of a drift that is linear between its nodes."""
+    dense = np.linspace(x[0], x[-1], 4001)
+    dense = (dense[1:] + dense[:-1]) / 2
+    return float(
+        np.linalg.norm(np.interp(dense, x, drift) - truth(dense)) / np.linalg.norm(truth(dense))
+    )
