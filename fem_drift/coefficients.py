@@ -97,8 +97,8 @@ class Field:
     def _check_ufl(self, value: ufl.core.expr.Expr) -> None:
         if value.ufl_shape or value.ufl_free_indices or extract_arguments(value):
             raise InputError(f"{self.name} must be a scalar, without test or trial functions.")
-        meshes = [x.ufl_domain() for x in extract_type(value, ufl.classes.GeometricQuantity)]
-        meshes += [f.ufl_function_space().ufl_domain() for f in extract_coefficients(value)]
+        parts = *extract_type(value, ufl.classes.GeometricQuantity), *extract_coefficients(value)
+        meshes = map(ufl.domain.extract_unique_domain, parts)
         if any(other != self._domain.ufl_domain() for other in meshes):
             raise InputError(
                 f"{self.name} lives on another mesh. Interpolate it onto the mesh of V first."

@@ -175,7 +175,8 @@ class Forward:
             stepper.factorise(convection)
         self._tally[0] += len(self.runs)
         watchers = observers or [None] * len(self.runs)
-        return [run(values, watch) for run, values, watch in zip(self.runs, fitted, watchers)]
+        with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
+            return [run(values, watch) for run, values, watch in zip(self.runs, fitted, watchers)]
 
 
 def sample_drift(space: Space, drift: Coefficient) -> Floats:

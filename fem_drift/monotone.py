@@ -1,5 +1,6 @@
 """The paper's iteration qₙ₊₁ = K qₙ, with Anderson acceleration for when it crawls."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 
@@ -77,8 +78,7 @@ class _Iteration:
             try:
                 image = self.K(self.solve(forward, drift))
             except SolveError:
-                if len(changes) == 1:
-                    raise
+                self.solve(forward, 0 * drift)  # raises again if the drift is not to blame
                 return best, "diverged"
             with np.errstate(over="ignore"):
                 change = self.size(image - drift)
@@ -104,6 +104,15 @@ class _Iteration:
             self.announce(drift)
         return drift if changes[-1] <= changes[min(1, len(changes) - 1)] else best, "max_iterations"
 
+    def salvage(self, forward: Forward, drift: Floats) -> list[Floats]:
+        """u(T) for a drift that may be wild, and NaN if that blows up."""
+        layout = self.K.space.layout
+        with contextlib.suppress(SolveError):
+            profiles = [state.profile for state in self.solve(forward, drift)]
+            if layout.max(np.abs(profiles)) < 1e100:
+                return profiles
+        return [np.full(layout.size, np.nan)] * len(forward.runs)
+
     def effect(self, drift: Floats, one: Sequence[State], other: Sequence[State]) -> float:
         """An error in K moves the fixed point the more, the slower K contracts."""
         change = self.relative(self.K(one) - self.K(other), drift)
@@ -119,10 +128,12 @@ def iterate(K: Projection, forward: Forward, controls: Controls, accelerate: boo
     while True:
         if not all(model.steady for model in models):
             drift, reason = iteration.run(forward, drift)
-        states = iteration.solve(forward, drift)
         converged = reason in ("steady", "tolerance")
         if not converged:
+            fits = iteration.salvage(forward, drift)
             break
+        states = iteration.solve(forward, drift)
+        fits = [state.profile for state in states]
         refined, time_error = resolve_time(
             forward,
             states,
@@ -135,7 +146,7 @@ def iterate(K: Projection, forward: Forward, controls: Controls, accelerate: boo
         forward = refined
     return Estimate(
         iteration.layout.function(drift, "drift"),
-        [state.profile for state in states],
+        fits,
         converged,
         reason,
         iteration.history,

@@ -181,9 +181,9 @@ def _result(
         predicted = data.predicted(fits[k])
         misfit = data.misfit(estimate.fits[k], predicted)
         where = f" (experiment {k + 1})" if len(models) > 1 else ""
-        warnings += [
-            text + where for text in measurements.agreement(model, data, predicted, misfit)
-        ]
+        if estimate.converged:
+            doubts = measurements.agreement(model, data, predicted, misfit)
+            warnings += [text + where for text in doubts]
         facts = {
             "data": str(data.origin.path) if data.origin.path else None,
             "columns": list(data.origin.labels),

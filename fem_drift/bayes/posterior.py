@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.misfit import Linearised
-from fem_drift.bayes.priors import Prior
+from fem_drift.bayes.priors import PERSISTENCES, Prior
 
 #: The share of the samples' degrees of freedom that the drift may use up.
 _MOST_FREEDOM = 0.75
@@ -138,8 +138,8 @@ class Posterior:
 
 
 def shares_of(posteriors: Sequence[Posterior]) -> Floats:
-    """How probable each one's prior is, given the data."""
-    evidences = np.array([each._weights[3] for each in posteriors])
+    """How probable each of the persistences is, given the data."""
+    evidences = np.log([*PERSISTENCES.values()]) + [each._weights[3] for each in posteriors]
     return np.exp(evidences - np.logaddexp.reduce(evidences))
 
 

@@ -8,8 +8,9 @@ from fem_drift._typing import Floats
 _BROAD = 200.0
 #: The slope, as a share of range/length, below which total variation is rounded off.
 _ROUNDING = 0.01
-#: The lengths, as shares of the domain, over which the smooth prior's slope may persist.
-PERSISTENCES = (0.0, 0.1, 1.0)
+#: The lengths, as shares of the domain, over which the smooth prior's slope may persist, with
+#: their odds. The roughest is favoured, since mistaking rough for smooth makes the band too narrow.
+PERSISTENCES = {0.0: 4, 0.1: 1, 1.0: 1}
 
 
 class Prior:

@@ -1,0 +1,125 @@
+"""Checks that test_parallel.py runs under mpiexec. Each compares all ranks with one."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+
+import fem_drift as fd
+from support import (
+    borehole,
+    distance,
+    drift,
+    field_experiments,
+    field_profiles,
+    field_samples,
+    line,
+    manufactured,
+    nodes,
+    noisy,
+    state,
+    steady_profile,
+)
+
+WORLD = MPI.COMM_WORLD
+
+
+def same(solve, tolerance=1e-7):
+    alone, together = solve(MPI.COMM_SELF), solve(WORLD)
+    assert distance(nodes(together.drift)[1], nodes(alone.drift)[1]) < tolerance
+    assert together.misfit_rms == pytest.approx(alone.misfit_rms, rel=1e-4, abs=1e-12)
+    assert together.warnings == alone.warnings
+    return alone, together
+
+
+def check_samples_on_borders_and_ends():
+    for count, sigma in (41, 0), (41, 1e-4), (40_001, 1e-2):
+        data = noisy(state, count, sigma)
+        same(lambda comm, data=data: fd.reconstruct(manufactured(line(20, comm=comm)), data))
+
+
+def check_bayes():
+    data = noisy(steady_profile(drift), 60, 1e-4)
+    alone, together = same(lambda c: fd.reconstruct(borehole(line(comm=c)), data, method="bayes"))
+    assert distance(nodes(together.upper)[1], nodes(alone.upper)[1]) < 1e-7
+
+
+def check_distributed_samples_with_an_empty_rank():
+    whole = noisy(state, 30_000, 1e-3)
+    mine = slice(WORLD.rank - 1, None, WORLD.size - 1) if WORLD.rank else slice(0)
+    part = fd.Samples(whole.points[mine], whole.values[mine], distributed=True)
+    same(lambda c: fd.reconstruct(manufactured(line(comm=c)), part if c.size > 1 else whole))
+
+
+def check_more_ranks_than_cells():
+    data = noisy(state, 30, 1e-4)
+    same(lambda comm: fd.reconstruct(manufactured(line(WORLD.size - 1, comm=comm)), data))
+
+
+def check_a_sub_communicator():
+    group = WORLD.Split(WORLD.rank == 0)
+    if WORLD.rank:  # the first rank takes no part
+        result = fd.reconstruct(borehole(line(comm=group)), noisy(steady_profile(drift), 201, 0))
+        x, q = nodes(result.drift)
+        assert distance(q, drift(x)) < 1e-3
+
+
+def check_an_error_on_one_rank_reaches_all():
+    def fail(*_):
+        if WORLD.rank == 1:
+            raise KeyError("only here")
+
+    problem, data = manufactured(line(comm=WORLD)), noisy(state, 50_000, 0.01)
+    with pytest.raises(KeyError):
+        fd.reconstruct(problem, data, callback=fail)
+    data.values[-7] = np.inf
+    with pytest.raises(fd.InputError, match="49993"):
+        fd.reconstruct(problem, data)
+    with pytest.raises(fd.InputError, match="do not match"):
+        fd.reconstruct(problem, fd.Samples([0.5], [1.0] * (1 + WORLD.rank), distributed=True))
+    with pytest.raises(fd.InputError, match="different samples"):
+        fd.reconstruct(problem, noisy(state, 50, 0.01, seed=WORLD.rank))
+    with pytest.raises(fd.InputError, match="diffusivity"):
+        borehole(problem.V, diffusivity=lambda x: 0.99 - x[0])
+
+
+def check_the_plane():
+    def solve(comm, kind, data=None):
+        problems = field_experiments(mesh.create_unit_square(comm, 8, 8), kind)
+        return fd.reconstruct(problems, data or field_profiles(problems), steps=5)
+
+    points = np.random.default_rng(0).random((25_000, 2))
+    points[:500] = points[:500].round(0) / 2 + 0.25  # vertices, which several ranks share
+    same(lambda comm: solve(comm, fd.Value))
+    same(lambda comm: solve(comm, fd.Gradient, field_samples(points[500:2000])), 1e-5)
+    results = same(lambda comm: solve(comm, fd.Gradient, field_samples(points, 1e-3)), 1e-6)
+    folders = Path(sys.argv[1], f"alone{WORLD.rank}"), Path(sys.argv[1], "together")
+    for result, folder in zip(results, folders):
+        fd.write_result(result, folder)
+    for name in ("drift.csv", "fit.csv"):
+        alone, together = (np.loadtxt(f / name, delimiter=",", skiprows=1) for f in folders)
+        assert together == pytest.approx(alone, abs=1e-5)
+
+
+def check_a_loop_frees_its_communicators():
+    def next_handle():
+        problem = borehole(line(10, comm=WORLD), 0, 1)
+        fd.reconstruct(problem, noisy(np.exp, 20, 1e-4), method="bayes", max_iterations=0)
+        probe = WORLD.Dup()
+        handle = probe.py2f()
+        probe.Free()
+        return handle
+
+    assert len({next_handle() for _ in range(40)}) < 20
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:]:
+        globals()[name]()
+        WORLD.barrier()
+        if WORLD.rank == 0:
+            print(name, flush=True)

@@ -1,0 +1,164 @@
+"""Problems with known answers. None of their data come from the solver under test."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.integrate import cumulative_simpson
+
+import fem_drift as fd
+from fem_drift.truth import relative_error
+
+ROOT = Path(__file__).parents[1]
+SELF = MPI.COMM_SELF
+# Python's copy lacks what starting MPI here has added. Open MPI needs leave to run as root.
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def line(cells=50, degree=2, ends=(0.0, 1.0), comm=SELF):
+    return fem.functionspace(mesh.create_interval(comm, cells, list(ends)), ("Lagrange", degree))
+
+
+def nodes(function):
+    """Positions and values of a function, from all ranks, in order of position."""
+    V = function.function_space
+    owned, dimension = V.dofmap.index_map.size_local, V.mesh.geometry.dim
+    values = function.x.array.reshape(-1, V.dofmap.bs)[:owned]
+    rows = np.vstack(
+        V.mesh.comm.allgather(np.hstack([V.tabulate_dof_coordinates()[:owned], values]))
+    )
+    rows = rows[np.lexsort(rows[:, :3].T.round(9)[::-1])]
+    return rows[:, :dimension].squeeze(), rows[:, 3:].squeeze()
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+
+def error(result, truth):
+    """On an interval ``truth`` takes positions; otherwise it takes x as DOLFINx passes it."""
+    is_line = result.drift.function_space.mesh.geometry.dim == 1
+    return relative_error(result, (lambda x: truth(x[0])) if is_line else truth)
+
+
+def kinds(result):
+    return {warning.partition(":")[0] for warning in result.warnings}
+
+
+def orders(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def noisy(profile, count, sigma, seed=0, ends=(0.0, 1.0)):
+    x = np.linspace(*ends, count)
+    return fd.Samples(x, profile(x) + sigma * np.random.default_rng(seed).standard_normal(count))
+
+
+# A manufactured solution on (0, 1), with D = 1 + x/2, c = 2 + x and q = 1 + sin(3x).
+
+
+def drift(x):
+    return 1 + np.sin(3 * x)
+
+
+def state(x, t=1.0, math=np):
+    return (2 + math.sin(2 * t)) * x + math.exp(-t) * math.sin(2 * x + 1) / 4
+
+
+def manufactured(V, kind=fd.Gradient, final_time=1.0):
+    """The problem that ``state`` solves, with boundary conditions of one kind."""
+    x, t = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.0)
+    u, D, c = state(x, t, ufl), 1 + x / 2, 2 + x
+    u_t = 2 * ufl.cos(2 * t) * x - ufl.exp(-t) * ufl.sin(2 * x + 1) / 4
+    flux = D * u.dx(0)
+    left, right = {fd.Gradient: (u.dx(0),) * 2, fd.Flux: (-flux, flux), fd.Value: (u, u)}[kind]
+    return fd.Problem(
+        V,
+        diffusivity=D,
+        reaction=c,
+        source=u_t - flux.dx(0) + (1 + ufl.sin(3 * x)) * u.dx(0) + c * u,
+        initial=u,
+        boundary=[kind(left, "left"), kind(right, "right")],
+        time=t,
+        final_time=final_time,
+    )
+
+
+# Steady and source-free: (D u′)′ = q u′, so that D u′ = exp ∫q/D.
+
+
+def steady_profile(peclet):
+    """The profile from u(0) = 0 to u(1) = 1 for D = 1, by quadrature."""
+    x = np.linspace(0, 1, 20_001)
+    u = cumulative_simpson(np.exp(cumulative_simpson(peclet(x), x=x, initial=0)), x=x, initial=0)
+    return lambda at: np.interp(at, x, u / u[-1])
+
+
+def borehole(V, left="fit", right="fit", **coefficients):
+    boundary = [fd.Value(left, "left"), fd.Value(right, "right")]
+    return fd.Problem(V, boundary=boundary, final_time=np.inf, **coefficients)
+
+
+# In 2-D and 3-D: uₖ = (1 + t) xₖ + e⁻ᵗ sin(Σ x + k)/5, with c = 3.
+
+
+def flow(x, math=np):
+    return [math.sin(2 * x[1]), x[0] * x[1] - 0.5, math.cos(x[0] + x[1])]
+
+
+def plane_flow(x):
+    return flow(x)[:2]
+
+
+def field_state(k, x, t=1.0, math=np):
+    return (1 + t) * x[k] + math.exp(-t) * math.sin(sum(x[i] for i in range(len(x))) + k) / 5
+
+
+def field_experiments(domain, kind=fd.Gradient, degree=2):
+    """One problem for each axis."""
+    V, dimension = fem.functionspace(domain, ("Lagrange", degree)), domain.geometry.dim
+    x, t = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
+    q, problems = ufl.as_vector(flow(x, ufl)[:dimension]), []
+    for k in range(dimension):
+        u = field_state(k, x, t, ufl)
+        u_t = x[k] - (u - (1 + t) * x[k])
+        source = u_t - ufl.div(ufl.grad(u)) + ufl.dot(q, ufl.grad(u)) + 3 * u
+        flux = ufl.dot(ufl.grad(u), ufl.FacetNormal(domain))
+        boundary = [kind({fd.Gradient: ufl.grad(u), fd.Value: u, fd.Flux: flux}[kind], "all")]
+        known = {"reaction": 3, "source": source, "initial": u, "boundary": boundary}
+        problems.append(fd.Problem(V, **known, time=t, final_time=1.0))
+    return problems
+
+
+def field_profiles(problems):
+    """The exact profiles as functions."""
+    profiles = [fem.Function(problem.V) for problem in problems]
+    for k, profile in enumerate(profiles):
+        profile.interpolate(lambda x, k=k: field_state(k, x[: len(problems)]))
+    return profiles
+
+
+def field_samples(points, sigma=0.0):
+    noise = sigma * np.random.default_rng(0).standard_normal(points.T.shape)
+    return [fd.Samples(points, field_state(k, points.T) + e) for k, e in enumerate(noise)]
+
+
+def run(*words, ranks=1, **options):
+    """Run Python in a new process, or in several."""
+    beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    launcher = [beside or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, words)]
+    options = {"env": ENVIRONMENT, "timeout": 280, "capture_output": True} | options
+    return subprocess.run(command, text=True, **options)

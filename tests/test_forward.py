@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import fem_drift as fd
+from support import borehole, drift, line, manufactured, nodes, orders, state
+
+
+def miss(problem, **options):
+    """The largest error of u(T), between the nodes too."""
+    u = fd.simulate(problem, lambda x: drift(x[0]), **options)
+    fine = fem.Function(fem.functionspace(problem.V.mesh, ("Lagrange", 4)))
+    fine.interpolate(u)
+    x, values = nodes(fine)
+    return np.abs(values - state(x)).max()
+
+
+@pytest.mark.parametrize("kind", [fd.Gradient, fd.Flux, fd.Value])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_order_in_space(degree, kind):
+    errors = [miss(manufactured(line(cells, degree), kind), steps=100) for cells in (8, 16, 32)]
+    assert orders(errors) == pytest.approx(degree + 1, abs=0.15)
+
+
+@pytest.mark.parametrize("kind", [fd.Gradient, fd.Value])
+@pytest.mark.parametrize(("scheme", "least"), [("euler", 0.85), ("sdirk4", 3.0)])
+def test_order_in_time(scheme, least, kind):
+    problem = manufactured(line(600), kind)
+    errors = [miss(problem, steps=steps, scheme=scheme) for steps in (6, 12, 24)]
+    assert orders(errors).min() > least
+
+
+def test_steady_state_has_its_closed_form():
+    x, u = nodes(fd.simulate(borehole(line(100, ends=(0, 2)), 1, 4, diffusivity=0.5), 1.5))
+    assert u == pytest.approx(1 + 3 * np.expm1(3 * x) / np.expm1(6), abs=1e-6)
+
+
+def test_layers_carry_one_flux():
+    problem = borehole(line(10), 0, 1, diffusivity=lambda x: np.where(x[0] < 0.4, 1, 3))
+    x, u = nodes(fd.simulate(problem, 0))
+    assert u == pytest.approx(np.interp(x, [0, 0.4, 1], [0, 2 / 3, 1]), abs=1e-12)
+
+
+def test_a_positive_flux_feeds_the_domain_and_other_parts_are_closed():
+    problem = fd.Problem(line(), initial=1, boundary=[fd.Flux(2, "left")], final_time=0.5)
+    x, u = nodes(fd.simulate(problem, 0))
+    assert np.mean((u[1:] + u[:-1]) / 2) == pytest.approx(2, rel=1e-4)
+    assert u[0] > u[-1] and x[0] == 0
+
+
+def test_steps_are_refined_for_fast_forcing():
+    V = line(4)
+    t = fem.Constant(V.mesh, 0.25)
+    problem = fd.Problem(V, source=200 * ufl.cos(200 * t), initial=0, time=t, final_time=1.0)
+    assert nodes(fd.simulate(problem, 0))[1] == pytest.approx(np.sin(200), abs=1e-5)
+    assert t.value == 0.25
+
+
+def test_coefficients_are_read_anew_by_each_call():
+    V = line(4)
+    c = fem.Constant(V.mesh, 1.0)
+    problem = fd.Problem(V, reaction=c, initial=1, final_time=1.0)
+    c.value = 2.0
+    assert nodes(fd.simulate(problem, 0))[1] == pytest.approx(np.exp(-2), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},  # which PETSc calls a success
+        {"pc_type": "no_such_thing"},
+    ],
+)
+def test_a_failed_solve_is_never_silent(options):
+    with pytest.raises(fd.InputError, match="PETSc"):
+        fd.simulate(manufactured(line()), 1, petsc_options=options)

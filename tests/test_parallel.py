@@ -1,0 +1,16 @@
+import pytest
+
+import on_ranks
+from support import run
+
+CHECKS = [name for name in vars(on_ranks) if name.startswith("check_")]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "checks"),
+    [(2, CHECKS), (3, ["check_more_ranks_than_cells", "check_a_sub_communicator"])],
+    ids=["two", "three"],
+)
+def test_ranks_give_the_serial_result(ranks, checks, tmp_path):
+    done = run("-m", "mpi4py", on_ranks.__file__, tmp_path, *checks, ranks=ranks)
+    assert done.stdout.split() == checks and done.returncode == 0, done.stderr
