@@ -116,17 +116,17 @@ class Run:
         self.model, self.stepper, space = model, stepper, model.space
         self._level = space.mean(model.initial)
         times = stepper.scheme.times(model.end, stepper.steps)
-        loads, values = model.loads(times[1:]), model.values(times)
+        loads, values = model.loads(times), model.values(times)
         decay = np.bincount(space.layout.rows, model.reaction_mass, space.layout.size)
         loads.modes[0] -= self._level * decay
         values.modes[0] -= self._level
         free = stepper.solver.scale * ~model.fixed
         self._constant = free * loads.modes[0] + stepper.pin * values.modes[0]
         self._modes = np.vstack([free * loads.modes, stepper.pin * values.modes[1:]])
-        self._weights = loads.weights
-        if len(values.modes) > 1:
-            staged = stepper.scheme.stage_values(values.weights[:, 1:])
-            self._weights = np.hstack([loads.weights, staged])
+        self._weights = stepper.scheme.stage_values(
+            np.hstack([loads.weights, values.weights[:, 1:]])
+        )
+        self._weights[:, 0] = 1  # exactly, for the part that is constant in time
 
     def __call__(self, fitted: Floats, observe: Observer | None = None) -> State:
         """Solve with the stepper's current drift and these fitted boundary values."""
@@ -231,13 +231,13 @@ def _settled(
         states = Forward(models, stepping, options)(drift, [np.empty(0)] * len(models))
         return np.array([state.profile for state in states])
 
-    def size(u: Floats) -> float:
-        return space.rms(u - space.mean(u)) + 1e-6 * space.rms(u)
+    def size(u: Floats, initial: Floats) -> float:
+        return space.rms(np.array([u, initial]) - space.mean(u)) + 1e-6 * space.rms(u) or 1
 
     space, profiles = models[0].space, solve(stepping)
     if all(model.steady for model in models) or not stepping.can_refine:
         return profiles
-    scales = np.array([max(size(u), size(m.initial)) or 1 for u, m in zip(profiles, models)])
+    scales = np.array([size(u, m.initial) for u, m in zip(profiles, models)])
     coarse = solve(stepping.for_comparison()[0])
     while (
         change := space.rms((profiles - coarse) / scales[:, None])

@@ -30,6 +30,8 @@ _FREEDOM_COST = 1.2
 _GUARD = 1.0
 #: The shortest smoothing length, in cells. Below it the fit follows the mesh's own error.
 _SHORTEST = 0.3
+#: By dimension. A low degree biases the drift at the boundary, and a high one adds noise there.
+_TREND_DEGREES = {1: (3, 5), 2: (3,), 3: (2,)}
 
 
 @dataclass(frozen=True)
@@ -100,21 +102,37 @@ def make_profile(
     if smoothing == "none" or (smoothing == "auto" and data.is_clean):
         return _interpolated(model, data, options)
 
-    spare = data.positions - len(model.fitted)
-    degree = min(2, spare // 5 - 1) if space.dimension == 1 else 1
-    smoother = Smoother(model, data.compressed, degree, options)
-    limit = None
+    degrees = _trend_degrees(model, data)
+    smoothers, limit = [Smoother(model, data.compressed, d, options) for d in degrees], None
     if isinstance(smoothing, str):
-        smoothing, limit = _choose(smoother, model, data)
-    fit = smoother(smoothing)
+        choices = [_choose(smoother, model, data) for smoother in smoothers]
+        smoothing, limit, _ = choices[_best([choice.fit for choice in choices], data)]
+        if limit == "largest" and degrees[0] >= 0:
+            limit = None  # the trend explains the samples, which is a sound fit too
+    fits = [smoother(smoothing) for smoother in smoothers]
+    fit = fits[_best([(fit.squares, fit.freedom) for fit in fits], data)]
     estimate = np.sqrt(fit.squares / max(data.count - fit.freedom, 0.5))
     estimate = max(float(estimate), data.roughness.rounding)
     sigma = data.sigma or estimate
     # A wave of half this length keeps half of its amplitude.
-    resolution = max(np.pi * _length_of(model, smoothing), space.cell_size)
+    resolution = float(np.clip(np.pi * _length_of(model, smoothing), space.cell_size, space.length))
     return Profile(
         fit.profile, smoothing, sigma, max(sigma, estimate) * fit.spread, resolution, limit
     )
+
+
+def _trend_degrees(model: Model, data: Observations) -> list[int]:
+    """The degrees to try for the trend w̄, which only fixed boundary values call for."""
+    if model.space.mean(model.fixed) == 0:
+        return [-1]
+    most = (data.positions - len(model.fitted)) // 5**model.space.dimension - 1
+    return sorted({min(degree, most) for degree in _TREND_DEGREES[model.space.dimension]})
+
+
+def _best(fits: list[tuple[float, float]], data: Observations) -> int:
+    """Which of some (squares, freedom) has the best score."""
+    squares, freedom = np.transpose(fits)
+    return int(_score(squares, freedom, data).argmin())
 
 
 def _smoothing_for(model: Model, length: float) -> float:
@@ -146,9 +164,13 @@ def _interpolated(model: Model, data: Observations, options: Options | None) -> 
     return Profile(values, 0.0, sigma, np.full(len(values), spread), resolution, None, guessed)
 
 
-def _choose(
-    smoother: Smoother, model: Model, data: Observations
-) -> tuple[float, Literal["largest", "mesh", "samples"] | None]:
+class _Choice(NamedTuple):
+    smoothing: float
+    limit: Literal["largest", "mesh", "samples"] | None
+    fit: tuple[float, float]  # its squares and freedom
+
+
+def _choose(smoother: Smoother, model: Model, data: Observations) -> _Choice:
     """Generalised cross-validation, guarded against a lucky run in the noise."""
     space, count = model.space, data.count
     is_line = space.dimension == 1
@@ -187,7 +209,9 @@ def _choose(
     error = np.sqrt(2 * np.maximum(freedom[best] - freedom, 0))
     chosen = np.flatnonzero(score - score[best] <= _GUARD * error)[-1]
     ends: dict = {0: limit, len(fine) - 1: "largest"}
-    return float(np.exp(fine[chosen])), ends.get(chosen)
+    return _Choice(
+        float(np.exp(fine[chosen])), ends.get(chosen), (excess[chosen] + floor, freedom[chosen])
+    )
 
 
 def _score(squares: Floats, freedom: Floats, data: Observations) -> Floats:

@@ -34,10 +34,10 @@ class Scheme:
         return np.concatenate([[0], stages / steps * final_time])
 
     def stage_values(self, values: Floats) -> Floats:
-        """What the stages must take on the boundary, from its values at ``times``.
+        """What the stages must take for a load or a boundary value, from its values at ``times``.
 
-        The values themselves would cost the scheme its order. These are the tableau applied to the
-        time derivative of their interpolant in each step, and are exact at each step's end.
+        The values themselves would cost the scheme its order. These are what the scheme itself
+        would make of their interpolant in each step, and are exact at each step's end.
         """
         windows = np.arange(0, len(values) - 1, self.stages)[:, None] + np.arange(self.stages + 1)
         return (self._to_stages @ values[windows]).reshape(len(values) - 1, -1)
@@ -47,11 +47,12 @@ class Scheme:
         nodes = np.r_[0, self._nodes]
         # Only nodes on the even grid: a close pair would magnify the kinks of tabulated data.
         even = np.flatnonzero(np.isclose(nodes / self.diagonal, np.round(nodes / self.diagonal)))
-        powers = np.arange(len(even))
-        slopes = powers * self._nodes[:, None] ** np.maximum(powers - 1, 0)
+        # Integrating tᵏ⁻¹ with the tableau A gives the stages k! Aᵏ 1 in place of tᵏ.
+        stages = [np.ones(self.stages)]
+        for power in range(1, len(even)):
+            stages.append(power * self._tableau @ stages[-1])
         matrix = np.zeros((self.stages, self.stages + 1))
-        matrix[:, even] = self._tableau @ slopes @ np.linalg.inv(nodes[even, None] ** powers)
-        matrix[:, 0] += 1
+        matrix[:, even] = np.linalg.solve(np.vander(nodes[even], increasing=True).T, stages).T
         return matrix
 
 

@@ -1,5 +1,7 @@
 """Checks that test_parallel.py runs under mpiexec. Each compares all ranks with one."""
 
+import contextlib
+import gc
 import sys
 from pathlib import Path
 
@@ -106,15 +108,25 @@ def check_the_plane():
 
 
 def check_a_loop_frees_its_communicators():
-    def next_handle():
-        problem = borehole(line(10, comm=WORLD), 0, 1)
-        fd.reconstruct(problem, noisy(np.exp, 20, 1e-4), method="bayes", max_iterations=0)
-        probe = WORLD.Dup()
-        handle = probe.py2f()
-        probe.Free()
-        return handle
+    def spare_communicators():
+        spare = []
+        with contextlib.suppress(MPI.Exception):
+            while len(spare) < 2100:  # more than MPICH has
+                spare.append(WORLD.Dup())
+        for comm in spare:
+            comm.Free()
+        return len(spare)
 
-    assert len({next_handle() for _ in range(40)}) < 20
+    def loop(count):
+        for _ in range(count):
+            fd.reconstruct(borehole(line(10, comm=WORLD)), noisy(np.exp, 20, 0))
+            problems = field_experiments(mesh.create_unit_square(WORLD, 3, 3))
+            fd.reconstruct(problems, field_profiles(problems), steps=1, max_iterations=1)
+        del problems
+        gc.collect()
+        return spare_communicators()
+
+    assert loop(1) - loop(12) < 6
 
 
 if __name__ == "__main__":

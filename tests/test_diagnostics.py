@@ -26,7 +26,7 @@ def problem():
 
 
 def test_noise_that_swamps_the_drift_points_to_bayes():
-    result = fd.reconstruct(borehole(line()), noisy(steady_profile(lambda x: 1 - x), 60, 3e-3))
+    result = fd.reconstruct(borehole(line()), noisy(steady_profile(lambda x: 1 - x), 60, 1e-2))
     assert any(re.match("Noise swamps.*--method bayes", warning) for warning in result.warnings)
 
 
@@ -68,10 +68,10 @@ def test_the_resolution_follows_the_noise(problem):
 
 
 def test_smoothing_at_its_limit():
-    problem = fd.Problem(
-        line(), boundary=[fd.Value(0, "left"), fd.Gradient(1, "right")], final_time=np.inf
-    )
-    assert "Smoothing at its limit" in kinds(fd.reconstruct(problem, noisy(lambda x: x, 30, 0.01)))
+    problem = fd.Problem(line(), reaction=1, boundary=[fd.Gradient(1, "all")], final_time=np.inf)
+    x = np.linspace(0, 1, 30)
+    data = fd.Samples(x, x + 0.01 * (-1) ** np.arange(30))
+    assert "Smoothing at its limit" in kinds(fd.reconstruct(problem, data))
 
 
 def test_a_coarse_mesh():

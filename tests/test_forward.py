@@ -24,10 +24,10 @@ def test_order_in_space(degree, kind):
 
 
 @pytest.mark.parametrize("kind", [fd.Gradient, fd.Value])
-@pytest.mark.parametrize(("scheme", "least"), [("euler", 0.85), ("sdirk4", 3.0)])
+@pytest.mark.parametrize(("scheme", "least"), [("euler", 0.85), ("sdirk4", 3.5)])
 def test_order_in_time(scheme, least, kind):
-    problem = manufactured(line(600), kind)
-    errors = [miss(problem, steps=steps, scheme=scheme) for steps in (6, 12, 24)]
+    problem = manufactured(line(1000), kind)
+    errors = [miss(problem, steps=steps, scheme=scheme) for steps in (8, 16, 32)]
     assert orders(errors).min() > least
 
 

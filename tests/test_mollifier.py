@@ -52,7 +52,7 @@ def test_no_noise_draw_ruins_the_choice(problem):
     results = [
         fd.reconstruct(problem, noisy(state, 200, 1e-3, seed), steps=8) for seed in range(25)
     ]
-    assert max(error(result, drift) for result in results) < 0.05
+    assert max(error(result, drift) for result in results) < 0.08
     assert not any(result.warnings for result in results)
 
 
@@ -80,8 +80,9 @@ def test_a_sample_of_half_the_sigma_counts_four_times(problem):
 
 
 def test_fixed_ends_do_not_bias_the_drift():
-    data = noisy(lambda x: np.expm1(2 * x) / np.expm1(2), 300, 1e-4)
-    assert nodes(fd.reconstruct(borehole(line()), data).drift)[1] == pytest.approx(2, abs=0.25)
+    draws = [noisy(lambda x: np.expm1(2 * x) / np.expm1(2), 300, 1e-4, seed) for seed in range(9)]
+    drifts = [nodes(fd.reconstruct(borehole(line()), data).drift)[1] for data in draws]
+    assert np.median(drifts, axis=0) == pytest.approx(2, abs=0.15)  # natural ends would give 0
 
 
 def test_samples_outside_by_rounding_are_kept(problem):

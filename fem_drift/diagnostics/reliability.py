@@ -45,7 +45,8 @@ def require_slope(derivatives: Derivatives, prefix: str) -> None:
             )
         raise InputError(
             f"{prefix}the profile's slope changes sign near x = {places.position(space, x)}, and "
-            f"the monotone method divides by it. {advice}"
+            f"the monotone method divides by it. {advice} If the samples do not turn there, check "
+            "the boundary data."
         )
 
 
@@ -98,7 +99,7 @@ def of_monotone(
             f"could not be told from the profile. Give the noise if you know it (--noise). {mend}"
         )
     if "mesh" in limits:
-        yield f"{COARSE_MESH}: the samples show finer detail than it. Use more cells (--cells)."
+        yield f"{COARSE_MESH}: the samples hold finer detail. Use more cells (--cells)."
     for model, profile, data in zip(derivatives.models, profiles, observed):
         if profile.smoothing == 0 and not data.is_clean:
             yield "Unsmoothed noise: differentiating it twice ruins the drift. Use --smoothing auto."

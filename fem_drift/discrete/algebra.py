@@ -1,6 +1,5 @@
 """PETSc matrices and solvers over NumPy arrays."""
 
-import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -36,7 +35,6 @@ _MULTIGRID = {
     "mg_levels_pc_type": "sor",
 }
 _BACKWARD_ERROR = 1e-7
-_solver_numbers = itertools.count()
 
 
 def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
@@ -141,7 +139,7 @@ class Solver:
         self._guide = self._system if preconditioner is None else Operator(comm, preconditioner)
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._system.mat, self._guide.mat)
-        self.ksp.setOptionsPrefix(f"fem_drift_{next(_solver_numbers)}_")
+        self.ksp.setOptionsPrefix("fem_drift_")
         with self._configured():
             self.ksp.setFromOptions()
         self.is_direct = self.ksp.getType() == "preonly"
