@@ -6,6 +6,10 @@ With w = ∇·(D∇g), Kψ is the q for which, for all p,
 
 For one experiment on an interval pₖ = p, so that a fixed point solves the discrete equation at T.
 Otherwise pₖ = p·∇gₖ, which makes K a least-squares solution.
+
+Without a reaction or a fixed boundary value that equation cannot see a constant in g, and K would
+have a whole family of fixed points. There K also gets the term mean(uₖ(T; ψ) − gₖ)/T, which
+vanishes only for the drift that fits the data.
 """
 
 from collections.abc import Sequence
@@ -26,6 +30,7 @@ from fem_drift.errors import InputError
 from fem_drift.experiments import pair_up
 from fem_drift.forward import Forward, State, sample_drift
 from fem_drift.model import Model
+from fem_drift.parallel import anywhere
 from fem_drift.problem import Problem
 from fem_drift.schemes import Stepping, default_steps
 
@@ -123,13 +128,18 @@ class Projection:
         self._unknown_flux = np.any([model.fixed_in(drifts) for model in models], axis=0)
         rows = continued(drifts, entries, self._unknown_flux)
         self._solver = Solver.of(drifts.comm, rows, default_options(drifts, mass_like=True))
-        self._drift = fem.Function(drifts.V)
+        self._drift, self._profiles = fem.Function(drifts.V), derivatives.profiles
+        self._pulls = [1 / model.end if _is_afloat(model) else 0 for model in models]
 
     def __call__(self, states: Sequence[State] | None = None) -> Floats:
         """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
         load = np.zeros(self.space.drifts.size)
         for k, (weight, balance) in enumerate(zip(self._weights, self._balances)):
             rate = states[k].rate if states else np.zeros(self.space.layout.size)
+            if states and self._pulls[k]:
+                rate = rate - self._pulls[k] * self.space.mean(
+                    states[k].profile - self._profiles[k]
+                )
             self.space.layout.assign(self._rate, rate)
             load += weight * self.space.drifts.vector(balance)
         return self._solver.solve(load * ~self._unknown_flux)
@@ -138,6 +148,13 @@ class Projection:
         """A drift's unknowns as the forward solver takes them."""
         self.space.drifts.assign(self._drift, drift)
         return self.space.at_quadrature(self._drift)
+
+
+def _is_afloat(model: Model) -> bool:
+    """Whether nothing to speak of ties the level of u to the equation at T."""
+    space = model.space
+    decay = np.abs(model.reaction).max(initial=0) * model.end
+    return not model.steady and not anywhere(space.comm, decay > 0.01 or model.fixed.any())
 
 
 def require_determined(space: Space, experiments: int) -> None:

@@ -141,6 +141,20 @@ def test_units_change_no_digits(units, options):
     assert warnings == other_warnings
 
 
+@pytest.mark.parametrize("reaction", [0, 1e-6])
+def test_without_reaction_or_fixed_values_the_level_of_the_data_counts(reaction):
+    problem = fd.Problem(
+        line(),
+        reaction=reaction,
+        source=lambda x: drift(x[0]) - 2,  # u = x − 2t
+        initial=lambda x: x[0],
+        boundary=[fd.Gradient(1, "all")],
+        final_time=0.5,
+    )
+    result = fd.reconstruct(problem, noisy(lambda x: x - 1, 98, 0))
+    assert error(result, drift) < 1e-4 and not result.warnings
+
+
 def test_a_falling_steady_profile_with_fitted_ends():
     exact = steady_profile(lambda x: 2 - 3 * x)
     data = noisy(lambda x: 5 - 2 * exact(x), 401, 0)

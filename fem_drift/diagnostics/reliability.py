@@ -102,7 +102,7 @@ def of_monotone(
         yield f"{COARSE_MESH}: the samples hold finer detail. Use more cells (--cells)."
     for model, profile, data in zip(derivatives.models, profiles, observed):
         if profile.smoothing == 0 and not data.is_clean:
-            yield "Unsmoothed noise: differentiating it twice ruins the drift. Use --smoothing auto."
+            yield "Unsmoothed noise: its second derivative ruins the drift. Use --smoothing auto."
         if profile.guessed is not None:
             place = places.where(space, profile.guessed)
             yield (

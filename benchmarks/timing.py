@@ -1,0 +1,33 @@
+"""Clocks and subprocesses for the benchmarks."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+def fastest(*works: Callable[[], object], budget: float = 3.0, least: int = 3) -> list[float]:
+    """The least time of each, run in turn so that all meet the same load on the machine."""
+    best, start, rounds = [float("inf")] * len(works), time.perf_counter(), 0
+    while rounds < least or time.perf_counter() - start < budget:
+        for i, work in enumerate(works):
+            before = time.perf_counter()
+            work()
+            best[i] = min(best[i], time.perf_counter() - before)
+        rounds += 1
+    return best
+
+
+def python(*words: object, ranks: int = 1, **environment: str) -> str:
+    """The output of a new Python process, or of several."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [mpiexec, "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, words)]
+    return subprocess.check_output(command, text=True, env=os.environ | environment)
+
+
+def duration(seconds: float) -> str:
+    """A time to three digits."""
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
