@@ -1,0 +1,30 @@
+# Each target sets up .venv by itself. To choose its Python: make PYTHON=/path/to/python
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo demos test lint bench bench-scaling bench-accuracy bench-calibration bench-seeds
+
+demo: $(READY)
+	$(BIN)/fem-drift example a --samples 10000 --noise 0.001 --method bayes --out out/demo
+
+demos: $(READY)
+	for demo in demos/demo_*.py; do $(BIN)/python $$demo || exit; done
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/python -m pip install --quiet -e ".[lint]"
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)
+	PYTHONPATH=demos:$$PYTHONPATH $(BIN)/python benchmarks/speed.py $(ROWS)
+
+bench-scaling bench-accuracy bench-calibration bench-seeds: bench-%: $(READY)
+	PYTHONPATH=demos:$$PYTHONPATH $(BIN)/python benchmarks/$*.py
+
+$(READY): pyproject.toml
+	python3 tools/create_venv.py
+	touch $@
