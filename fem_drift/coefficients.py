@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
+from fem_drift import elementary
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.discrete.geometry import Sites, describe_point
 from fem_drift.errors import InputError
@@ -145,20 +147,18 @@ class Field:
         return values
 
     def _ufl_sampler(self, sites: Sites) -> Sampler:
-        if isinstance(self._value, fem.Constant):
-            snapshot = lambda: np.full(sites.count, self._value.value)  # noqa: E731
-        else:
-            expression = self._compile(sites)
-            snapshot = lambda: self._evaluate(expression, sites)  # noqa: E731
+        if elementary.is_elementary(self._value):
+            return partial(elementary.evaluate, self._value, sites.x, self._time)
+        expression = self._compile(sites)
 
         def evaluate(times: Floats) -> Floats:
             if not self.varies or self._time is None:
-                return snapshot()
+                return self._evaluate(expression, sites)
             values, before = np.empty((len(times), sites.count)), self._time.value.copy()
             try:
                 for row, time in zip(values, times[:, 0]):
                     self._time.value = time
-                    row[:] = snapshot()
+                    row[:] = self._evaluate(expression, sites)
             finally:
                 self._time.value = before
             return values

@@ -1,0 +1,78 @@
+"""Evaluate elementary UFL expressions of x and ``Constant``s with NumPy.
+
+DOLFINx would call the C compiler whenever a number in them changes, and take one time per call.
+Anything else, such as a ``Function`` or a derivative, is left to ``fem.Expression``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from fem_drift._typing import Floats
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Atan: np.arctan,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Conditional: np.where,
+    classes.Indexed: lambda tensor, index: tensor[index],
+}
+
+
+def _is_supported(node: ufl.core.expr.Expr) -> bool:
+    if isinstance(node, classes.MultiIndex):
+        return all(isinstance(index, classes.FixedIndex) for index in node)
+    if isinstance(node, fem.Constant | classes.SpatialCoordinate):
+        return True
+    is_known = type(node) in _OPERATORS or isinstance(node, classes.RealValue | classes.Zero)
+    return is_known and (isinstance(node, classes.Condition) or not node.ufl_shape)
+
+
+def is_elementary(expression: ufl.core.expr.Expr) -> bool:
+    """Whether ``evaluate`` can take it."""
+    return all(map(_is_supported, unique_post_traversal(expression)))
+
+
+def evaluate(
+    expression: ufl.core.expr.Expr, x: Floats, clock: fem.Constant | None, times: Floats
+) -> Floats:
+    """The values at positions (3, site), with a column of times in place of ``clock``."""
+    values: dict[ufl.core.expr.Expr, Any] = {}
+    for node in unique_post_traversal(expression):
+        if isinstance(node, fem.Constant):
+            values[node] = times if node is clock else node.value
+        elif isinstance(node, classes.SpatialCoordinate):
+            values[node] = x
+        elif isinstance(node, classes.MultiIndex):
+            values[node] = tuple(map(int, node))
+        elif node.ufl_operands:
+            values[node] = _OPERATORS[type(node)](*(values[each] for each in node.ufl_operands))
+        else:
+            values[node] = float(node)
+    return values[expression]
