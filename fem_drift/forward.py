@@ -8,7 +8,14 @@ from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.coefficients import vector_fields
-from fem_drift.discrete.algebra import Operator, Options, Solver, chosen_options, wrap
+from fem_drift.discrete.algebra import (
+    Operator,
+    Options,
+    Solver,
+    chosen_options,
+    stepping_options,
+    wrap,
+)
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.model import Model
@@ -41,14 +48,11 @@ class Stepper:
         inertia = self._shift * space.mass * self.free_entries
         self._base = inertia + (model.stiffness + model.reaction_mass) * self.free_entries
         self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
-        self.solver = Solver(
-            layout.comm, layout.matrix(self._base), chosen_options(layout, options)
-        )
+        options = (chosen_options if model.steady else stepping_options)(layout, options)
+        self.solver = Solver(layout.comm, layout.matrix(self._base), options)
         self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
         #: Turns a boundary value into the right side of its row.
         self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
-        if not self.solver.is_direct:
-            self.solver.ksp.setInitialGuessNonzero(True)
 
         self._stages = np.zeros((self.scheme.stages, layout.size))
         self._work = np.zeros((3, layout.size))
@@ -88,18 +92,12 @@ class Stepper:
         past, load, _ = self._work
         past_vector, load_vector, right_side = self._vectors
         add_inertia, solve, dot = self.inertia.mat.multAdd, self.solver.apply, np.dot
-        is_iterative, increment = not self.solver.is_direct, np.zeros_like(start)
         self._stages[0] = start
         for (i, memory, earlier, stage, unknown), weight in zip(self._plan * self.steps, weights):
             dot(memory, earlier, past)
             dot(weight, modes, load)
             add_inertia(past_vector, load_vector, right_side)
-            if is_iterative:
-                unknown.array[:] = past + increment
-                solve(right_side, unknown)
-                increment = stage - past
-            else:
-                solve(right_side, unknown)
+            solve(right_side, unknown)
             if observe:
                 observe(i, stage)
         self.solver.verify(right_side, unknown)

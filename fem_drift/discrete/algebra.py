@@ -18,9 +18,11 @@ from fem_drift.parallel import largest
 Options = Mapping[str, Any]
 
 # Unknowns up to which a factorisation is the faster choice, by dimension. A forward solve reuses
-# it a hundred times or so, which is why it wins for so long in 2-D.
+# it dozens of times, which is why it wins for so long in 2-D.
 _DIRECT_LIMIT = {1: np.inf, 2: 1_500_000, 3: 50_000}
 _DIRECT_LIMIT_FOR_MASS = 5_000
+# PETSc's own serial LU factorises slower than MUMPS, but solves four times as fast.
+_OWN_LU_LIMIT = {1: np.inf, 2: 250_000, 3: 4_000}
 _KRYLOV = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
@@ -34,6 +36,7 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,64"}
 _BACKWARD_ERROR = 1e-7
 
 
@@ -43,7 +46,7 @@ def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
     limit = _DIRECT_LIMIT_FOR_MASS if mass_like and dimension > 1 else _DIRECT_LIMIT[dimension]
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
     if layout.global_size <= limit:
-        if layout.comm.size == 1 and (dimension == 1 or layout.global_size < 20_000):
+        if layout.comm.size == 1 and layout.global_size <= _OWN_LU_LIMIT[dimension]:
             return direct
         for package in ("mumps", "superlu_dist"):
             if PETSc.Sys.hasExternalPackage(package):
@@ -61,6 +64,21 @@ def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
     if "pc_type" in wishes:
         return _KRYLOV | _MULTIGRID | wishes
     return default_options(layout) | wishes
+
+
+def stepping_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
+    """``chosen_options`` for the stages of a time scheme.
+
+    Their right sides span only a few dozen directions, so most stages are a combination of earlier
+    ones. PETSc finds it as an initial guess, and solves only if its residual is too large.
+    """
+    options = chosen_options(layout, wishes)
+    if options["ksp_type"] != "preonly":
+        return _RECYCLING | options
+    if wishes or "pc_factor_mat_solver_type" not in options:
+        return options  # PETSc's own LU solves in less time than the guess takes
+    above_rounding = max(1e-11, 1e-16 * layout.global_size)
+    return options | _RECYCLING | {"ksp_type": "fgmres", "ksp_rtol": above_rounding}
 
 
 def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
