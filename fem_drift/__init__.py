@@ -70,7 +70,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     _install.require_dolfinx()
     importlib.import_module("mpi4py.MPI")  # the DOLFINx wheel finds MPI's library only after this
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,6 @@
 """Evaluate what a user gave as a coefficient, at sites in the mesh and at times."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,8 +9,9 @@ from numbers import Real
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_unique_domain
 
 from fem_drift import elementary
 from fem_drift._typing import Coefficient, Floats
@@ -82,8 +84,9 @@ class Field:
             value = value.item()
         self.constants: list[fem.Constant] = []
         if isinstance(value, ufl.core.expr.Expr):
-            self._check_ufl(value)
-            self.constants = list(extract_constants(value))
+            terminals = list(traverse_unique_terminals(value))
+            self._check_ufl(value, terminals)
+            self.constants = [each for each in terminals if isinstance(each, ufl.Constant)]
         elif isinstance(value, bool) or not (isinstance(value, Real | Formula) or callable(value)):
             raise InputError(
                 f"{name} must be a real number, a UFL expression, a Constant, a Function or a "
@@ -96,11 +99,12 @@ class Field:
         self._expressions: dict[bytes, fem.Expression] = {}
         self._normal: fem.Function | None = None
 
-    def _check_ufl(self, value: ufl.core.expr.Expr) -> None:
-        if value.ufl_shape or value.ufl_free_indices or extract_arguments(value):
+    def _check_ufl(self, value: ufl.core.expr.Expr, terminals: list[ufl.core.expr.Expr]) -> None:
+        has_arguments = any(isinstance(each, ufl.Argument) for each in terminals)
+        if value.ufl_shape or value.ufl_free_indices or has_arguments:
             raise InputError(f"{self.name} must be a scalar, without test or trial functions.")
-        parts = *extract_type(value, ufl.classes.GeometricQuantity), *extract_coefficients(value)
-        meshes = map(ufl.domain.extract_unique_domain, parts)
+        kinds = ufl.classes.GeometricQuantity, ufl.Coefficient
+        meshes = [extract_unique_domain(each) for each in terminals if isinstance(each, kinds)]
         if any(other != self._domain.ufl_domain() for other in meshes):
             raise InputError(
                 f"{self.name} lives on another mesh. Interpolate it onto the mesh of V first."
@@ -113,6 +117,8 @@ class Field:
     def sampler(self, sites: Sites) -> Sampler:
         """Prepare to evaluate at many times. The sampler refuses values that are not finite."""
         value, comm = self._value, self._domain.comm
+        if isinstance(value, Real) and math.isfinite(value):
+            return lambda times: np.full((len(times), sites.count), float(value))
         if isinstance(value, ufl.core.expr.Expr):
             evaluate = self._ufl_sampler(sites)
         else:

@@ -24,8 +24,11 @@ class _Term:
     def __init__(
         self, sample: Sampler, count: int, varies: bool, assemble: Callable[[Floats], Floats]
     ) -> None:
-        self.sample, self.count, self.varies, self.assemble = sample, count, varies, assemble
-        self.vector = None if varies else assemble(sample(np.zeros(1))[0])
+        self.sample, self.count, self.assemble = sample, count, assemble
+        self.vector = None if varies else self.at(0.0)
+
+    def at(self, time: float) -> Floats:
+        return self.assemble(self.sample(np.array([time]))[0])
 
 
 class Model:
@@ -88,13 +91,13 @@ class Model:
 
     def _value(self, part: Part, dofs: Indices) -> _Term:
         (field,), layout = part.fields, self.space.layout
-        sample = field.sampler(self.space.nodes(dofs))
+        sample = field.sampler(self.space.sites_of(dofs))
         return _Term(sample, len(dofs), field.varies, lambda at: layout.accumulate(dofs, at))
 
     @cached_property
     def initial(self) -> Floats:
         """The interpolant of u(·, 0)."""
-        return self.space.layout.spread(self.problem._initial(self.space.nodes()))
+        return self.space.layout.spread(self.problem._initial(self.space.nodes))
 
     @cached_property
     def reaction_mass(self) -> Floats:
@@ -126,7 +129,7 @@ class Model:
     def _at_end(self, terms: list[_Term]) -> Floats:
         vector = np.zeros(self.space.layout.size)
         for term in terms:
-            vector += term.assemble(term.sample(np.array([self.end]))[0])
+            vector += term.at(self.end) if term.vector is None else term.vector
         return vector
 
     def _separate(self, terms: list[_Term], times: Floats) -> Separated:

@@ -130,7 +130,7 @@ class Problem:
 
     def _require_finite(self) -> None:
         """Check at the nodes too, which unlike quadrature points reach the boundary."""
-        nodes, space = self._space.nodes(), self._space
+        nodes, space = self._space.nodes, self._space
         for field in (self._reaction, self._source, self._initial):
             field(nodes, 0.0 if self._steady else self._final_time)
         if anywhere(space.comm, np.any(self._diffusivity(nodes) <= 0)):

@@ -147,7 +147,7 @@ class Projection:
     def at_quadrature(self, drift: Floats) -> Floats:
         """A drift's unknowns as the forward solver takes them."""
         self.space.drifts.assign(self._drift, drift)
-        return self.space.at_quadrature(self._drift)
+        return self.space.quadrature.values_of(self._drift)
 
 
 def _is_afloat(model: Model) -> bool:

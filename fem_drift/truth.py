@@ -15,7 +15,7 @@ def relative_error(result: Result, truth: Coefficient) -> float:
     exact = sample_drift(space, truth)
     error, size = (
         float(total(space.layout.comm, space.load((each**2).sum(axis=0)).sum()))
-        for each in (space.at_quadrature(result.drift) - exact, exact)
+        for each in (space.quadrature.values_of(result.drift) - exact, exact)
     )
     return (error / (size or space.volume)) ** 0.5
 
@@ -23,5 +23,5 @@ def relative_error(result: Result, truth: Coefficient) -> float:
 def truth_at_nodes(result: Result, truth: Coefficient) -> Floats:
     """A known drift at the nodes of V: (component, node)."""
     space = details_of(result).space
-    nodes, fields = space.nodes(), vector_fields("truth", truth, space.mesh)
+    nodes, fields = space.nodes, vector_fields("truth", truth, space.mesh)
     return np.array([space.layout.spread(field(nodes)) for field in fields])

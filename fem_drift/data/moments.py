@@ -76,11 +76,12 @@ def _on_line(space: Space, source: Source, offset: float, weightings: int) -> Mo
             lower, upper = min(lower, block.x.min()), max(upper, block.x.max())
             cells, local = line.locate(block.x[:, 0])
             y, sigma = block.y - offset, block.sigma
+            # The narrowest type gets NumPy's radix sort, and "clip" spares its bounds checks.
+            cells = cells.astype(np.min_scalar_type(len(line.widths)))
             if np.any(cells[1:] < cells[:-1]):
-                # The narrowest type gets NumPy's radix sort.
-                narrow = cells.astype(np.min_scalar_type(len(line.widths)))
-                order = np.argsort(narrow, kind="stable")
-                cells, local, y = narrow.take(order), local.take(order), y.take(order)
+                order = np.argsort(cells, kind="stable")
+                cells = cells.take(order, mode="clip")
+                local, y = local.take(order, mode="clip"), y.take(order, mode="clip")
                 sigma = None if sigma is None else sigma.take(order)
             starts = np.flatnonzero(cells[1:] != cells[:-1]) + 1
             starts = np.concatenate([[0], starts])

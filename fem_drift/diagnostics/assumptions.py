@@ -38,7 +38,7 @@ def check(models: Sequence[Model], drift: Floats) -> dict[str, bool]:
 
     q, initial = drift[0, line.order] / model.speed, model.initial[line.order]
     bound, initial_bound = norms(q, 1), norms(initial, 3)
-    nodes = space.nodes()
+    nodes = space.nodes
     reaction = space.layout.spread(problem._reaction(nodes)) / rate
     diffusivity = space.layout.spread(problem._diffusivity(nodes))
     source = space.layout.spread(problem._source(nodes, model.end))[line.order] / rate

@@ -45,7 +45,9 @@ def check(
             break
     if not estimate.converged:
         return
-    peclet = max(_cell_peclet(model, space.at_quadrature(estimate.drift)) for model in models)
+    peclet = max(
+        _cell_peclet(model, space.quadrature.values_of(estimate.drift)) for model in models
+    )
     # A band's prior, not the mesh, sets how rough its drift is.
     defect = 0.0 if has_band else _unresolved(models[0], estimate, drift)
     if peclet > 1:

@@ -131,7 +131,7 @@ def _boundary_mismatch(model: Model, profile: Floats) -> Iterator[str]:
     if len(line.nodes) < 4:
         return
     g = profile[line.order]
-    diffusivity = space.layout.spread(model.problem._diffusivity(space.nodes()))[line.order]
+    diffusivity = space.layout.spread(model.problem._diffusivity(space.nodes))[line.order]
     slopes = np.diff(g) / np.diff(line.nodes)
     for side, outward, end, near, far in (("left", -1, 0, 0, 1), ("right", 1, -1, -1, -2)):
         stated = outward * model.final_flux[line.order[end]] / diffusivity[far]

@@ -65,6 +65,13 @@ class Sites:
         points = points.reshape(len(nodes), -1)[:, self.pick]
         return np.concatenate([points, np.zeros((3 - len(nodes), points.shape[1]))])
 
+    def values_of(self, function: fem.Function) -> Floats:
+        """A Lagrange function on the same mesh: (component, site)."""
+        V = function.function_space
+        components = function.x.array.reshape(-1, V.dofmap.bs).T
+        values = components[:, V.dofmap.list[self.cells]] @ basis(V, self.reference).T
+        return values.reshape(len(components), -1)[:, self.pick]
+
 
 def describe_point(point: Floats) -> str:
     """A position for a message, such as ``x = 0.5`` or ``(x, y) = (0.5, 1)``."""

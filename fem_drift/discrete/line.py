@@ -36,9 +36,10 @@ class Line:
         if self._is_even:
             scaled = x - self.vertices[0]
             scaled *= len(self.widths) / (self.vertices[-1] - self.vertices[0])
-            whole = np.clip(np.floor(scaled), 0, last)
-            scaled -= whole
-            return whole.astype(np.int32), scaled
+            cells = scaled.astype(np.int32)
+            cells.clip(0, last, out=cells)
+            scaled -= cells
+            return cells, scaled
         cells = np.clip(np.searchsorted(self.vertices, x, side="right") - 1, 0, last)
         return cells, (x - self.vertices[cells]) / self.widths[cells]
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fem_drift import _compat, parallel
 from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.discrete import forms, geometry
+from fem_drift.discrete import forms
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.line import Line
@@ -111,16 +111,19 @@ class Space:
             return self.layout
         return Layout(fem.functionspace(self.mesh, ("Lagrange", 1, (self.dimension,))))
 
-    def nodes(self, dofs: Indices | None = None) -> Sites:
-        """The sites of some unknowns that this rank owns; by default, of all."""
+    @cached_property
+    def nodes(self) -> Sites:
+        """The sites of the unknowns that this rank owns."""
         cell_dofs = self.V.dofmap.list
         site = np.zeros(cell_dofs.max(initial=-1) + 1, dtype=np.intp)
         site[cell_dofs.ravel()] = np.arange(cell_dofs.size)
-        site = site[: self.V.dofmap.index_map.size_local] if dofs is None else site[dofs]
         reference = self.V.ufl_element().basix_element.points
-        if dofs is None:
-            return Sites(self.mesh, self.cells, reference, site)
-        cells, point = np.divmod(site, len(reference))
+        return Sites(self.mesh, self.cells, reference, site[: self.V.dofmap.index_map.size_local])
+
+    def sites_of(self, dofs: Indices) -> Sites:
+        """The sites of a few of those, in no more cells than they need."""
+        reference = self.nodes.reference
+        cells, point = np.divmod(np.asarray(self.nodes.pick)[dofs], len(reference))
         pick = np.arange(len(cells)) * len(reference) + point
         return Sites(self.mesh, cells.astype(np.int32), reference, pick)
 
@@ -129,13 +132,6 @@ class Space:
         function = fem.Function(self._W)
         function.x.array[self._W.dofmap.list.ravel()] = values
         return function
-
-    def at_quadrature(self, function: fem.Function) -> Floats:
-        """A Lagrange function at the quadrature points: (component, site)."""
-        dofmap = function.function_space.dofmap
-        components = function.x.array.reshape(-1, dofmap.bs).T
-        table = geometry.basis(function.function_space, self.quadrature.reference)
-        return (components[:, dofmap.list] @ table.T).reshape(dofmap.bs, -1)
 
     def _form(self, template: forms.Template, rank: int, *coefficients: Floats | float) -> fem.Form:
         slots = self._coefficients[: len(coefficients)]
@@ -194,10 +190,4 @@ class Space:
 
     def at_nodes(self, function: fem.Function) -> Floats:
         """A Lagrange function on this mesh at the nodes of V: (component, node)."""
-        dofmap = function.function_space.dofmap
-        components = function.x.array.reshape(-1, dofmap.bs).T
-        sites = self.nodes()
-        values = (
-            components[:, dofmap.list] @ geometry.basis(function.function_space, sites.reference).T
-        )
-        return self.layout.spread(values.reshape(dofmap.bs, -1).T[sites.pick]).T
+        return self.layout.spread(self.nodes.values_of(function).T).T
