@@ -1,6 +1,6 @@
 """The error of each method on the paper's examples, as the median of five noise draws.
 
-    PYTHONPATH=demos python benchmarks/accuracy.py
+Run it with `make bench-accuracy`.
 
 The paper's scheme gets every favour: the best λ and the better of 20 and 100 cells, both chosen by
 comparing with the truth. Our methods choose everything from the data.

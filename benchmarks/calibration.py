@@ -1,6 +1,6 @@
 """How often the 95% band holds the true drift, over random drifts, samples and noise.
 
-PYTHONPATH=demos python benchmarks/calibration.py
+Run it with `make bench-calibration`.
 """
 
 import itertools

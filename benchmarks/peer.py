@@ -1,9 +1,11 @@
 """Example (a) by dolfinx-adjoint and L-BFGS. Prints its best error, and the time taken to reach it.
 
 The misfit is measured in H² and the drift in L². That pairing makes the problem well conditioned,
-and does far better than an L² misfit. The forms are compiled before the clock starts.
+and does far better than an L² misfit or an H¹ drift. The forms are compiled before the clock
+starts. The argument is the number of time steps.
 """
 
+import sys
 import time
 
 from mpi4py import MPI
@@ -18,11 +20,11 @@ from scipy.optimize import minimize
 import paper
 from common import along_line, error
 
-CELLS, STEPS = 50, 40
+CELLS, STEPS = 100, int(sys.argv[1])
 
 
-def reduced_functional(exact: paper.Curve) -> tuple[pyadjoint.ReducedFunctional, da.Function]:
-    """Tape BDF2 on P2 elements. Its start is crude, but e⁻⁵ of that is left at T."""
+def reduced_functional(exact: paper.Curve) -> tuple[pyadjoint.ReducedFunctional, da.Function, list]:
+    """Tape BDF2 on P2 elements. The tape holds its solvers weakly, so they are returned too."""
     pyadjoint.get_working_tape().clear_tape()
     domain = mesh.create_unit_interval(MPI.COMM_SELF, CELLS)
     V, Q = (fem.functionspace(domain, ("Lagrange", degree)) for degree in (2, 1))
@@ -50,17 +52,20 @@ def reduced_functional(exact: paper.Curve) -> tuple[pyadjoint.ReducedFunctional,
         da.assign(new, old)
     e = new - g
     misfit = da.assemble_scalar((25 * e**2 + 10 * e.dx(0) ** 2 + e.dx(0).dx(0) ** 2) * ufl.dx)
-    return pyadjoint.ReducedFunctional(misfit, pyadjoint.Control(q)), da.Function(Q)
+    return pyadjoint.ReducedFunctional(misfit, pyadjoint.Control(q)), da.Function(Q), [euler, bdf2]
 
 
 def optimise(exact: paper.Curve, most: int) -> list[tuple[float, float]]:
     """The error and the time after each forward and adjoint pair."""
     start, trail = time.perf_counter(), []
-    functional, q = reduced_functional(exact)
+    functional, q, _solvers = reduced_functional(exact)
+    u, v = ufl.TrialFunction(q.function_space), ufl.TestFunction(q.function_space)
+    metric = fem.assemble_matrix(fem.form(u * v * ufl.dx))
+    basis = np.linalg.inv(np.linalg.cholesky(metric.to_dense())).T
 
     def value_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
-        q.x.array[:] = values
-        pair = float(functional(q)), functional.derivative().x.array.copy()
+        q.x.array[:] = basis @ values
+        pair = float(functional(q)), functional.derivative().x.array @ basis
         trail.append((error(*along_line(q), np.sin), time.perf_counter() - start))
         return pair
 
@@ -72,6 +77,6 @@ def optimise(exact: paper.Curve, most: int) -> list[tuple[float, float]]:
 if __name__ == "__main__":
     profile = paper.profile(np.sin)
     optimise(profile, 1)
-    trail = optimise(profile, 60)
+    trail = optimise(profile, 20)
     # The first pair that comes within a tenth of the best, so that idle polishing is not counted.
     print(*next(point for point in trail if point[0] <= 1.1 * min(trail)[0]))

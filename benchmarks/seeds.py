@@ -1,6 +1,6 @@
 """The error of the monotone method on example (a) over many noise draws.
 
-PYTHONPATH=demos python benchmarks/seeds.py
+Run it with `make bench-seeds`.
 """
 
 import numpy as np

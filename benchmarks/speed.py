@@ -33,7 +33,7 @@ EXACT = paper.profile(np.sin)
 def row(
     work: str, ours: float, beside: str, theirs: float, target: float, faster: bool = False
 ) -> None:
-    """One comparison. The target bounds our share of their time, or theirs of ours if ``faster``."""
+    """One comparison. The target bounds ours/theirs, or theirs/ours if ``faster``."""
     ratio = theirs / ours if faster else ours / theirs
     words = f"{ratio:,.{0 if ratio > 20 else 2}f}× " + ("as fast" if faster else "the time")
     verdict = "met" if (ratio >= target if faster else ratio <= target) else "**missed**"
@@ -84,9 +84,10 @@ def adjoint(scratch: Path) -> None:
     if importlib.util.find_spec("dolfinx_adjoint") is None:
         print("| Beside dolfinx-adjoint | | not installed: see docs/speed.md | | | |")
         return
-    reached, theirs = map(float, python(HERE / "peer.py").split()[-2:])
-    work, (ours,) = f"Example (a) to the peer's best, {reached:.1e}", fastest(ours_to(reached))
-    row(work, ours, "dolfinx-adjoint with L-BFGS", theirs, 1000, faster=True)
+    for steps in 100, 40:
+        reached, theirs = map(float, python(HERE / "peer.py", steps).split()[-2:])
+        work, (ours,) = f"Example (a) to the peer's best, {reached:.1e}", fastest(ours_to(reached))
+        row(work, ours, f"dolfinx-adjoint with L-BFGS, {steps} steps", theirs, 1000, faster=True)
 
 
 def forward(scratch: Path) -> None:
