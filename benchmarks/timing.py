@@ -25,7 +25,10 @@ def python(*words: object, ranks: int = 1, **environment: str) -> str:
     """The output of a new Python process, or of several."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     command = [mpiexec, "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, words)]
-    return subprocess.check_output(command, text=True, env=os.environ | environment)
+    done = subprocess.run(command, text=True, capture_output=True, env=os.environ | environment)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
 
 
 def duration(seconds: float) -> str:

@@ -7,7 +7,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 #: Where figures go: the first argument, or out/demos.
@@ -35,6 +36,11 @@ def along_line(function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     mine = np.column_stack([V.tabulate_dof_coordinates()[:owned, 0], function.x.array[:owned]])
     x, values = np.vstack(V.mesh.comm.allgather(mine)).T
     return np.sort(x), values[np.argsort(x)]
+
+
+def norm(f: ufl.core.expr.Expr, domain: mesh.Mesh) -> float:
+    """The L² norm."""
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(f, f) * ufl.dx))) ** 0.5
 
 
 def error(x: np.ndarray, drift: np.ndarray, truth: Callable[[np.ndarray], np.ndarray]) -> float:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fem_drift as fd
-from common import save, say
+from common import norm, save, say
 
 RADIUS = 0.4
 
@@ -65,11 +65,8 @@ for seed, problem in enumerate(experiments(square_with_hole(36))):
 domain = square_with_hole(12)
 result = fd.reconstruct(experiments(domain), data)
 
-truth = fem.Function(result.drift.function_space)
+truth = fem.Function(fem.functionspace(domain, ("Lagrange", 2, (2,))))
 truth.interpolate(flow)
-miss, size = (
-    domain.comm.allreduce(np.sum(v**2))
-    for v in (result.drift.x.array - truth.x.array, truth.x.array)
-)
-say(f"error {np.sqrt(miss / size):.3f}, noise {result.noise:.1e}, {len(result.warnings)} warnings")
+miss = norm(result.drift - truth, domain) / norm(truth, domain)
+say(f"error {miss:.3f}, noise {result.noise:.1e}, {len(result.warnings)} warnings")
 save(fd.plot(result, truth=flow), "hole.png")

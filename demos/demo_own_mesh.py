@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 import fem_drift as fd
-from common import along_line, save, say
+from common import along_line, norm, save, say
 
 # The mesh is fine near the right end, where the profile is steep.
 
@@ -46,12 +46,8 @@ result = fd.reconstruct(problem, measured)
 
 # The drift goes into the program's forms like any other coefficient.
 
-
-def norm(f: ufl.core.expr.Expr) -> float:
-    return np.sqrt(domain.comm.allreduce(fem.assemble_scalar(fem.form(f**2 * ufl.dx))))
-
-
-say(f"error {norm(result.drift - truth) / norm(truth):.1e}, {len(result.warnings)} warnings")
+miss = norm(result.drift - truth, domain) / norm(truth, domain)
+say(f"error {miss:.1e}, {len(result.warnings)} warnings")
 
 # The paper's objects are there to be used one by one: g′, g″, q₀ and K.
 
