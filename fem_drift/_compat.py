@@ -15,7 +15,7 @@ def require_real_build() -> None:
     """Refuse a PETSc whose scalars are not real doubles."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
-            f"fem-drift needs PETSc with real double precision, and this build uses "
+            "PETSc must use real double precision, and this build uses "
             f"{np.dtype(PETSc.ScalarType)}. In the DOLFINx image run `source dolfinx-real-mode`; "
             "with pip install dolfinx-solver-real; with conda install 'petsc=*=real*'."
         )

@@ -65,6 +65,10 @@ def test_encodings(read, encoding):
     assert read(("# in °C\n" + EXAMPLE).replace("\n", "\r\n").encode(encoding)).final_time == 1
 
 
+def test_no_break_spaces_count_as_spaces(read):
+    assert read(EXAMPLE.replace(" ", "\u00a0").encode()).final_time == 1
+
+
 def test_other_numbers_compile_no_form(read):
     data = noisy(lambda x: 2 + x + x**2 / 2, 50, 1e-4)
     fd.reconstruct(read(EXAMPLE), data)

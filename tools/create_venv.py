@@ -17,11 +17,13 @@ VENV = Path(".venv")
 PYTHON = str(VENV / "bin" / "python")
 
 PROBE = """
-import json, site, sys
+import importlib.util, json, site, sys
 try:
     import mpi4py.MPI, petsc4py, dolfinx
-    has_dolfinx = tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 9)
-except ImportError:
+    # The wheel finds MPI in its own environment only, so it cannot be borrowed.
+    is_wheel = importlib.util.find_spec("dolfinx_solver") is not None
+    has_dolfinx = not is_wheel and tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 9)
+except (ImportError, RuntimeError):
     has_dolfinx = False
 packages = site.getsitepackages() if sys.prefix != sys.base_prefix else []
 print(json.dumps({"version": sys.version_info[:2], "dolfinx": has_dolfinx, "packages": packages}))

@@ -74,8 +74,8 @@ def find_shape(rows: list[Row]) -> Shape:
     sample = list(filter(is_data, sample_of(rows)))
     if not sample:
         raise InputError(
-            "found no rows with two or more numbers. Each row needs a position and a value; "
-            "write dates as numbers in the problem's unit of time."
+            "found no rows with two or more numbers. Each row needs a position and a value, "
+            "written like -1.5 and without units. Write dates as numbers in the problem's unit."
         )
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     numeric = []

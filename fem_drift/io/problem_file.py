@@ -1,6 +1,7 @@
 """Problems from a TOML file."""
 
 import math
+import re
 import tomllib
 from collections.abc import Collection, Sequence
 from os import PathLike
@@ -26,6 +27,7 @@ from fem_drift.problem import Problem
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}
+_QUOTED_OR_SPACE = re.compile("(\".*?\"|'.*?')|\u00a0")
 
 
 def read_problem(
@@ -94,8 +96,10 @@ class ProblemFile:
 
     def _load(self) -> None:
         lines = text.lines_of(text.read_bytes(self.path, limits.PROBLEM_BYTES))
+        # Text pasted from a page may have no-break spaces, which TOML allows in quotes only.
+        source = _QUOTED_OR_SPACE.sub(lambda match: match[1] or " ", "\n".join(lines))
         try:
-            content = tomllib.loads("\n".join(lines))
+            content = tomllib.loads(source)
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"this is not valid TOML: {error}. Put expressions in plain double quotes, and "
