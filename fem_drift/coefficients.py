@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import ufl
@@ -15,6 +16,7 @@ from ufl.domain import extract_unique_domain
 
 from fem_drift import elementary
 from fem_drift._typing import Coefficient, Floats
+from fem_drift.clock import constants_read_by, snapshots
 from fem_drift.discrete.geometry import Sites, describe_point
 from fem_drift.errors import InputError
 from fem_drift.parallel import collectively
@@ -92,6 +94,8 @@ class Field:
                 f"{name} must be a real number, a UFL expression, a Constant, a Function or a "
                 f"callable of x, not {value!r}."
             )
+        elif callable(value):
+            self.constants = constants_read_by(value, domain, time)
         self._value = value
         self.varies = any(constant is time for constant in self.constants) or (
             isinstance(value, Formula) and "t" in value.variables
@@ -119,15 +123,15 @@ class Field:
         value, comm = self._value, self._domain.comm
         if isinstance(value, Real) and math.isfinite(value):
             return lambda times: np.full((len(times), sites.count), float(value))
-        if isinstance(value, ufl.core.expr.Expr):
-            evaluate = self._ufl_sampler(sites)
-        else:
+        if isinstance(value, Formula):
             with collectively(comm), np.errstate(all="ignore"):
-                if isinstance(value, Formula):
-                    evaluate = value.at(sites.x)
-                else:
-                    steady = value(sites.x.copy()) if callable(value) else float(value)
-                    evaluate = lambda times, /: np.asarray(steady)  # noqa: E731
+                evaluate = value.at(sites.x)
+        elif not isinstance(value, ufl.core.expr.Expr):
+            evaluate = self._in_turn(lambda: value(sites.x.copy()) if callable(value) else value)
+        elif elementary.is_elementary(value):
+            evaluate = partial(elementary.evaluate, value, sites.x, self._time)
+        else:
+            evaluate = self._in_turn(partial(self._evaluate, self._compile(sites), sites))
 
         def sample(times: Floats) -> Floats:
             with collectively(comm), np.errstate(all="ignore"):
@@ -152,22 +156,14 @@ class Field:
             )
         return values
 
-    def _ufl_sampler(self, sites: Sites) -> Sampler:
-        if elementary.is_elementary(self._value):
-            return partial(elementary.evaluate, self._value, sites.x, self._time)
-        expression = self._compile(sites)
+    def _in_turn(self, snapshot: Callable[[], Any]) -> Callable[[Floats], Any]:
+        """Set the clock to each time of a column, and take a snapshot."""
 
-        def evaluate(times: Floats) -> Floats:
+        def evaluate(times: Floats) -> Any:
             if not self.varies or self._time is None:
-                return self._evaluate(expression, sites)
-            values, before = np.empty((len(times), sites.count)), self._time.value.copy()
-            try:
-                for row, time in zip(values, times[:, 0]):
-                    self._time.value = time
-                    row[:] = self._evaluate(expression, sites)
-            finally:
-                self._time.value = before
-            return values
+                return snapshot()
+            rows = snapshots(snapshot, self._time, times[:, 0])
+            return np.array(np.broadcast_arrays(*rows)).reshape(len(rows), -1)
 
         return evaluate
 
@@ -180,7 +176,15 @@ class Field:
                 cellwise = fem.functionspace(domain, ("DG", 0, (domain.geometry.dim,)))
                 self._normal = fem.Function(cellwise)
                 value = ufl.replace(value, dict.fromkeys(normals, self._normal))
-            self._expressions[key] = fem.Expression(value, sites.reference, comm=domain.comm)
+            # An expression whose derivatives leave only numbers would forget its mesh.
+            value += fem.Constant(domain, 0.0) * ufl.SpatialCoordinate(domain)[0]
+            try:
+                self._expressions[key] = fem.Expression(value, sites.reference, comm=domain.comm)
+            except Exception as error:  # UFL, FFCx and DOLFINx each raise their own
+                raise InputError(
+                    f"DOLFINx cannot evaluate {self.name} ({str(error)[:120]}). Make it of real, "
+                    "double-precision Constants and Functions, none in a quadrature space."
+                ) from error
         return self._expressions[key]
 
     def _evaluate(self, expression: fem.Expression, sites: Sites) -> Floats:

@@ -66,10 +66,10 @@ def resolve_time(
     if all(run.model.steady for run in forward.runs):
         return forward, 0.0
     other, factor = forward.stepping.for_comparison()
-    error = factor * effect(states, solve(forward.restepped(other)))
+    error = max(factor * effect(states, solve(forward.restepped(other))), forward.overlooks_loads)
     while error > target and forward.stepping.can_refine:
         forward = forward.restepped(forward.stepping.refined())
         logger.info("Refining to %d time steps", forward.stepping.steps)
         coarse, states = states, solve(forward)
-        error = forward.stepping.for_comparison()[1] * effect(states, coarse)
+        error = max(effect(states, coarse) / 3, forward.overlooks_loads)
     return forward, error

@@ -48,7 +48,10 @@ class Stepper:
         inertia = self._shift * space.mass * self.free_entries
         self._base = inertia + (model.stiffness + model.reaction_mass) * self.free_entries
         self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
-        options = (chosen_options if model.steady else stepping_options)(layout, options)
+        if model.steady:
+            options = chosen_options(layout, options)
+        else:
+            options = stepping_options(layout, options, self._is_even)
         self.solver = Solver(layout.comm, layout.matrix(self._base), options)
         self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
         #: Turns a boundary value into the right side of its row.
@@ -69,6 +72,14 @@ class Stepper:
             )
             for i, (memory, row) in enumerate(zip(self.scheme.memory, rows))
         ]
+
+    @property
+    def _is_even(self) -> bool:
+        """Graded cells and contrasts in D hide errors from a residual; short steps magnify them."""
+        space, layout = self.model.space, self.model.space.layout
+        diagonals = np.abs(self._base[layout.diagonal]), space.mass[layout.diagonal]
+        spreads = [layout.max(each) * layout.max(1 / each) for each in diagonals]
+        return max(spreads) <= 300 and self._shift * space.length <= 2000 * self.model.speed
 
     def suits(self, model: Model) -> bool:
         """Whether another experiment has this same matrix."""
@@ -113,7 +124,7 @@ class Run:
     def __init__(self, model: Model, stepper: Stepper) -> None:
         self.model, self.stepper, space = model, stepper, model.space
         self._level = space.mean(model.initial)
-        times = stepper.scheme.times(model.end, stepper.steps)
+        self.times = times = stepper.scheme.times(model.end, stepper.steps)
         loads, values = model.loads(times), model.values(times)
         decay = np.bincount(space.layout.rows, model.reaction_mass, space.layout.size)
         loads.modes[0] -= self._level * decay
@@ -155,6 +166,11 @@ class Forward:
         """The solves so far, with these steps and any others."""
         return self._tally[0]
 
+    @property
+    def overlooks_loads(self) -> bool:
+        """Whether a pulse or a wave falls between the stages, which no comparison would show."""
+        return any(run.model.overlooks(run.times) for run in self.runs)
+
     def restepped(self, stepping: Stepping) -> "Forward":
         """The same experiments with other steps."""
         other = Forward([run.model for run in self.runs], stepping, self._options)
@@ -177,11 +193,9 @@ class Forward:
             return [run(values, watch) for run, values, watch in zip(self.runs, fitted, watchers)]
 
 
-def sample_drift(space: Space, drift: Coefficient) -> Floats:
+def sample_drift(space: Space, drift: Coefficient, name: str = "drift") -> Floats:
     """A drift from the user at the quadrature points: (component, site)."""
-    return np.array(
-        [field(space.quadrature) for field in vector_fields("drift", drift, space.mesh)]
-    )
+    return np.array([field(space.quadrature) for field in vector_fields(name, drift, space.mesh)])
 
 
 def simulate(
@@ -225,23 +239,24 @@ def simulate_all(
 def _settled(
     models: list[Model], drift: Floats, stepping: Stepping, options: Options | None
 ) -> Floats:
-    def solve(stepping: Stepping) -> Floats:
-        states = Forward(models, stepping, options)(drift, [np.empty(0)] * len(models))
-        return np.array([state.profile for state in states])
+    def solve(forward: Forward) -> Floats:
+        return np.array([state.profile for state in forward(drift, [np.empty(0)] * len(models))])
 
     def size(u: Floats, initial: Floats) -> float:
         return space.rms(np.array([u, initial]) - space.mean(u)) + 1e-6 * space.rms(u) or 1
 
-    space, profiles = models[0].space, solve(stepping)
+    forward = Forward(models, stepping, options)
+    space, profiles = forward.space, solve(forward)
     if all(model.steady for model in models) or not stepping.can_refine:
         return profiles
-    scales = np.array([size(u, m.initial) for u, m in zip(profiles, models)])
-    coarse = solve(stepping.for_comparison()[0])
-    while (
-        change := space.rms((profiles - coarse) / scales[:, None])
-    ) > 1e-5 and stepping.can_refine:
-        stepping = stepping.refined()
-        coarse, profiles = profiles, solve(stepping)
+    coarse = solve(forward.restepped(stepping.for_comparison()[0]))
+    while True:
+        scales = np.array([size(u, m.initial) for u, m in zip(profiles, models)])
+        change = max(space.rms((profiles - coarse) / scales[:, None]), forward.overlooks_loads)
+        if change <= 1e-5 or not stepping.can_refine:
+            break
+        forward = forward.restepped(stepping := stepping.refined())
+        coarse, profiles = profiles, solve(forward)
     if change > 1e-3:
         raise InputError(
             f"u(T) has not settled with {stepping.steps} time steps: the source or the boundary "

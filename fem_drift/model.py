@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -17,6 +19,9 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.problem import Part, Problem
 
+_MOST_PROBES, _MOST_PROBED_VALUES = 2000, 1 << 19
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class _Term:
     """One source or boundary datum: values at sites, and the linear map from them to a vector."""
@@ -29,6 +34,17 @@ class _Term:
 
     def at(self, time: float) -> Floats:
         return self.assemble(self.sample(np.array([time]))[0])
+
+    def overlooks(self, comm: MPI.Comm, times: Floats) -> bool:
+        probes = min(_MOST_PROBES, _MOST_PROBED_VALUES // parallel.total(comm, self.count))
+        if probes <= len(times):
+            return False
+        # Steps of the golden ratio fall in with no period.
+        seen, between = self.sample(times), self.sample(np.arange(probes) * _GOLDEN % 1 * times[-1])
+        beyond = np.maximum(between - seen.max(axis=0), seen.min(axis=0) - between)
+        sizes = [each.max(initial=0) for each in (beyond, np.ptp(seen, axis=0), np.abs(seen))]
+        excursion, variation, size = parallel.largest(comm, np.array(sizes))
+        return bool(excursion > variation + 1e-9 * size)
 
 
 class Model:
@@ -103,6 +119,23 @@ class Model:
     def reaction_mass(self) -> Floats:
         """The entries of R = (c u, v)."""
         return self.space.weighted_mass(self.reaction)
+
+    @cached_property
+    def is_source_free(self) -> bool:
+        """Whether the equation is just ∇·(D∇u) = q·∇u, which forbids an inner extremum."""
+        is_forced = not self.steady or self.source(np.zeros(1)).any() or self.reaction.any()
+        return not parallel.anywhere(self.space.comm, is_forced)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """About c + 1/T: how strongly an error in g itself, and not in g″, enters q·∇g."""
+        reaction = parallel.total(self.space.layout.comm, self.reaction_mass.sum())
+        return abs(reaction) / self.space.volume + 1 / self.problem.final_time
+
+    def overlooks(self, times: Floats) -> bool:
+        """Whether the source or the boundary data do something between these times unseen."""
+        terms = self._sources + self._fluxes + self._values
+        return any(term.overlooks(self.space.comm, times) for term in terms if term.vector is None)
 
     def loads(self, times: Floats) -> Separated:
         """F + b at many times."""

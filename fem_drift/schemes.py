@@ -4,6 +4,7 @@ Crank-Nicolson is absent because it rings when the initial profile does not meet
 data, as in the paper's examples.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -78,7 +79,7 @@ class Stepping:
         can_refine: Whether the number is ours to raise. Backward Euler keeps the paper's 100.
     """
 
-    MOST_AUTOMATIC_STEPS = 12_800
+    MOST_AUTOMATIC_STEPS = 14_000
 
     def __init__(self, scheme: str | None, steps: int | None, default_steps: int) -> None:
         schemes = {known.name: known for known in (SDIRK4, EULER)}
@@ -91,12 +92,14 @@ class Stepping:
         self.can_refine = automatic and 2 * self.steps <= self.MOST_AUTOMATIC_STEPS
 
     def refined(self) -> "Stepping":
-        """Twice the steps."""
-        return Stepping(self.scheme.name, None, 2 * self.steps)
+        """About twice the steps. Nested grids could both miss a periodic load, and so agree."""
+        return Stepping(self.scheme.name, None, 2 * self.steps + 1)
 
     def for_comparison(self) -> tuple["Stepping", float]:
         """Other steps, and the factor from their difference with these to our error."""
-        other = self.steps // 2 if self.steps >= 8 else 2 * self.steps
+        other = self.steps // 2 if self.steps >= 8 else 2 * self.steps + 1
+        while math.gcd(other, self.steps) > 1:
+            other -= 1
         # SDIRK4 is credited with second order only, which rough data leave it.
         order = 1 if self.scheme is EULER else 2
         return Stepping(self.scheme.name, other, other), 1 / abs((self.steps / other) ** order - 1)

@@ -12,7 +12,7 @@ from fem_drift.result import Result, details_of
 def relative_error(result: Result, truth: Coefficient) -> float:
     """The L² error over the truth's norm, or the RMS error where the truth is zero."""
     space = details_of(result).space
-    exact = sample_drift(space, truth)
+    exact = sample_drift(space, truth, "truth")
     error, size = (
         float(total(space.layout.comm, space.load((each**2).sum(axis=0)).sum()))
         for each in (space.quadrature.values_of(result.drift) - exact, exact)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 import fem_drift as fd
 from support import (
@@ -36,6 +36,22 @@ def same(solve, tolerance=1e-7):
     assert together.misfit_rms == pytest.approx(alone.misfit_rms, rel=1e-4, abs=1e-12)
     assert together.warnings == alone.warnings
     return alone, together
+
+
+def check_a_huge_contrast_in_diffusivity():
+    def solve(comm):
+        V = fem.functionspace(mesh.create_unit_square(comm, 8, 8), ("Lagrange", 2))
+        problem = fd.Problem(
+            V,
+            diffusivity=lambda x: np.where(x[0] < 0.5, 1e10, 1),
+            source=10,
+            initial=1,
+            boundary=[fd.Value(0, "left"), fd.Value(5, "right")],
+            final_time=0.05,
+        )
+        return nodes(fd.simulate(problem, [0, 0], steps=10))[1]
+
+    assert distance(solve(WORLD), solve(MPI.COMM_SELF)) < 1e-6
 
 
 def check_samples_on_borders_and_ends():

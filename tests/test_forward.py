@@ -76,3 +76,52 @@ def test_coefficients_are_read_anew_by_each_call():
 def test_a_failed_solve_is_never_silent(options):
     with pytest.raises(fd.InputError, match="PETSc"):
         fd.simulate(manufactured(line()), 1, petsc_options=options)
+
+
+def test_a_daily_wave_is_not_aliased_by_steps_of_whole_days():
+    V, k = line(100), np.sqrt(np.pi / 0.01)
+    t = fem.Constant(V.mesh, 0.0)
+
+    def wave(x, time=0):
+        return np.exp(-k * x[0]) * np.sin(2 * np.pi * time - k * x[0])
+
+    # The trend hides the wave from the search for unseen pulses.
+    surface = fd.Value(ufl.sin(2 * np.pi * t) + t / 20, "left")
+    known = {"diffusivity": 0.01, "source": 1 / 20, "initial": wave, "boundary": [surface]}
+    x, u = nodes(fd.simulate(fd.Problem(V, **known, time=t, final_time=200), 0))
+    assert np.abs(u - 10 - wave([x], 200)).max() < 1e-3
+
+
+def test_a_pulse_between_the_stages_is_found():
+    V = line(4)
+    t = fem.Constant(V.mesh, 0.0)
+    pulse = ufl.exp(-(((t - 0.5027) / 3e-4) ** 2)) / (3e-4 * np.sqrt(np.pi))
+    problem = fd.Problem(V, source=pulse, initial=0, time=t, final_time=1)
+    assert fd.simulate(problem, 0).x.array == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_callable_may_read_the_time(is_named):
+    V = line(4)
+    t = fem.Constant(V.mesh, 0.0)
+    held = [t]
+    source = (lambda x: 2 * t.value + 0 * x[0]) if is_named else (lambda x: 2 * held[0].value)
+    problem = fd.Problem(V, source=source, initial=0, time=t, final_time=3)
+    assert fd.simulate(problem, 0).x.array == pytest.approx(9)
+    if is_named:
+        with pytest.raises(fd.InputError, match="time=t"):
+            fd.Problem(V, source=source, initial=0, final_time=3)
+
+
+def test_a_derivative_that_leaves_a_number():
+    V = line(4)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    problem = fd.Problem(V, source=(x**2).dx(0).dx(0), initial=0, final_time=1)
+    assert fd.simulate(problem, 0).x.array == pytest.approx(2)
+    with pytest.raises(fd.InputError, match="cannot evaluate drift"):
+        fd.simulate(problem, 1j * x)
+
+
+@pytest.mark.parametrize("options", [{"ksp_type": "gmres"}, {"pc_type": "ilu"}])
+def test_a_krylov_solver_needs_no_further_options(options):
+    assert miss(manufactured(line(20)), petsc_options=options) < 1e-5

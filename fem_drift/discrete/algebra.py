@@ -59,23 +59,30 @@ def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
     if wishes is not None and not isinstance(wishes, Mapping):
         raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
     wishes = {str(key).lstrip("-"): value for key, value in (wishes or {}).items()}
-    if wishes.get("pc_type") == "lu":
-        return {"ksp_type": "preonly"} | wishes
-    if "pc_type" in wishes:
-        return _KRYLOV | _MULTIGRID | wishes
-    return default_options(layout) | wishes
+    if "pc_type" not in wishes:
+        options = default_options(layout) | wishes
+    else:
+        is_direct = wishes["pc_type"] == "lu"
+        options = ({"ksp_type": "preonly"} if is_direct else _KRYLOV | _MULTIGRID) | wishes
+    if options["ksp_type"] == "preonly":
+        return options
+    return {"ksp_rtol": _KRYLOV["ksp_rtol"]} | options
 
 
-def stepping_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
+def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> dict[str, Any]:
     """``chosen_options`` for the stages of a time scheme.
 
     Their right sides span only a few dozen directions, so most stages are a combination of earlier
     ones. PETSc finds it as an initial guess, and solves only if its residual is too large.
+
+    Args:
+        is_even: Whether the rows are of like size, so that a small residual means a small error.
     """
     options = chosen_options(layout, wishes)
     if options["ksp_type"] != "preonly":
-        return _RECYCLING | options
-    if wishes or "pc_factor_mat_solver_type" not in options:
+        by_error = {} if is_even or "ksp_pc_side" in (wishes or {}) else {"ksp_pc_side": "left"}
+        return _RECYCLING | options | (by_error if options["ksp_type"] == "gmres" else {})
+    if wishes or not is_even or "pc_factor_mat_solver_type" not in options:
         return options  # PETSc's own LU solves in less time than the guess takes
     above_rounding = max(1e-11, 1e-16 * layout.global_size)
     return options | _RECYCLING | {"ksp_type": "fgmres", "ksp_rtol": above_rounding}
