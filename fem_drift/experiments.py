@@ -1,6 +1,7 @@
 """One experiment or several, brought to the same form."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from fem_drift.problem import Problem
 
 def pair_up(problem: Problem | Sequence[Problem], data: Any) -> tuple[list[Model], list[Any], bool]:
     """A model and its data for each experiment, and whether a lone problem was given."""
+    if isinstance(problem, str | PathLike) or isinstance(data, str | PathLike):
+        raise InputError("got a path. Read the files first, with read_problem and read_samples.")
     problems = list(problem) if isinstance(problem, Sequence) else [problem]
     datasets = list(data) if isinstance(data, list | tuple) else [data]
     if not problems or len(problems) != len(datasets):

@@ -1,5 +1,6 @@
 """From samples to a profile g that can be differentiated twice, with the choice of λ."""
 
+import itertools
 import logging
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -53,7 +54,7 @@ class Profile(NamedTuple):
     """g with what the diagnostics need to know of it.
 
     Attributes:
-        spread: The standard deviation that the noise gives ∇·(D∇g), at each node.
+        spread: The standard deviation that the noise gives q·∇g, at each node.
         resolution: The width of the smallest feature that survives.
         limit: The end of its range at which the search for λ stopped, if any.
         guessed: Nodes beyond the reach of interpolation.
@@ -103,7 +104,8 @@ def make_profile(
         return _interpolated(model, data, options)
 
     degrees = _trend_degrees(model, data)
-    smoothers, limit = [Smoother(model, data.compressed, d, options) for d in degrees], None
+    kinds = itertools.product(degrees, _layerings(model))
+    smoothers, limit = [Smoother(model, data.compressed, options, *kind) for kind in kinds], None
     if isinstance(smoothing, str):
         choices = [_choose(smoother, model, data) for smoother in smoothers]
         smoothing, limit, _ = choices[_best([choice.fit for choice in choices], data)]
@@ -129,6 +131,13 @@ def _trend_degrees(model: Model, data: Observations) -> list[int]:
     return sorted({min(degree, most) for degree in _TREND_DEGREES[model.space.dimension]})
 
 
+def _layerings(model: Model) -> list[bool]:
+    """Whether to try a smooth D w, a smooth w, or both. Without sources w is all q g′."""
+    if model.space.dimension > 1 or not len(jumps_on_line(model)[0]):
+        return [False]
+    return [True] if model.is_source_free else [True, False]
+
+
 def _best(fits: list[tuple[float, float]], data: Observations) -> int:
     """Which of some (squares, freedom) has the best score."""
     squares, freedom = np.transpose(fits)
@@ -152,7 +161,7 @@ def _interpolated(model: Model, data: Observations, options: Options | None) -> 
     guessed = None
     if anywhere(space.comm, not covered.all()):
         # A polynomial would run wild out there. Take the least curved way to the boundary data.
-        smoother = Smoother(model, Compressed.of_nodes(space, values, covered), -1, options)
+        smoother = Smoother(model, Compressed.of_nodes(space, values, covered), options)
         tight = _smoothing_for(model, 0.01 * space.cell_size)
         values, guessed = smoother(tight, with_noise=False).profile, ~covered
     sigma = data.roughness.level if data.sigma is None else data.sigma
@@ -160,6 +169,7 @@ def _interpolated(model: Model, data: Observations, options: Options | None) -> 
     # A second difference of white noise, at the spacing of the nodes or of the samples.
     spread = np.sqrt(6) * sigma * model.typical_diffusivity
     spread /= max(spacing, space.cell_size / space.degree) ** 2
+    spread += sigma * model.sensitivity
     resolution = max(spacing, space.cell_size)
     return Profile(values, 0.0, sigma, np.full(len(values), spread), resolution, None, guessed)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 from types import EllipsisType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -65,7 +65,9 @@ class Problem:
         if final_time != math.inf:
             self._final_time = require_positive("final_time", final_time)
         self._steady = self._final_time == math.inf
+        # What a problem file read, and the report's entry for each of its tables.
         self._files: tuple[Path, ...] = ()
+        self._tables: tuple[dict[str, Any], ...] = ()
         clock = None if time is ... else time
         if clock is not None and (not isinstance(clock, fem.Constant) or clock.ufl_shape):
             raise InputError("time must be a scalar fem.Constant, or None.")

@@ -127,7 +127,7 @@ def _monotone(
     # Whoever turns the smoothing off for noisy data wants to see what happens.
     if not any(p.smoothing == 0 and not each.is_clean for p, each in zip(profiles, observed)):
         reliability.require_slope(derivatives, observed[0].origin.prefix)
-    # Each experiment counts by the inverse variance of its w, to which the mesh adds a little.
+    # Each experiment counts by the inverse variance of its q·∇g, to which the mesh adds a little.
     errors = np.array([space.rms(profile.spread) for profile in profiles])
     weights = 1 / (errors**2 + (1e-4 * models[0].speed * derivatives.steepness) ** 2)
     K = Projection(derivatives, weights)
@@ -176,6 +176,9 @@ def _result(
     )
     warnings += outcome.warnings
     warnings += measurements.coverage(observed, outcome.fields["resolution"])
+    tables = [table for model in models for table in model.problem._tables]
+    tables = [table for k, table in enumerate(tables) if table not in tables[:k]]
+    warnings += measurements.gaps(tables)
     records = []
     for k, (model, data) in enumerate(zip(models, observed)):
         predicted = data.predicted(fits[k])
@@ -189,6 +192,7 @@ def _result(
             "columns": list(data.origin.labels),
             "samples": data.count,
             "dropped": data.dropped,
+            "weighted": data.kept.sigma is not None,
             "misfit_rms": misfit,
             "smoothing": outcome.smoothings[k],
             "noise": outcome.noises[k],
@@ -200,6 +204,7 @@ def _result(
 
     stepping, is_steady = estimate.forward.stepping, all(model.steady for model in models)
     settings |= {
+        "diffusivity": models[0].typical_diffusivity,
         "cells": space.mesh.topology.index_map(space.dimension).size_global,
         "degree": space.degree,
         "steps": None if is_steady else stepping.steps,
@@ -221,7 +226,7 @@ def _result(
         accelerated_from=estimate.accelerated_from,
         warnings=tuple(warnings),
         assumptions=assumptions.check(models, drift),
-        _details=Details(space, tuple(records), settings, tuple(inputs)),
+        _details=Details(space, tuple(records), settings, tuple(inputs), tuple(tables)),
         **outcome.fields,
     )
 

@@ -43,6 +43,7 @@ class Details:
     records: tuple[Record, ...]
     settings: Mapping[str, Any]
     inputs: tuple[Path, ...]
+    tables: tuple[Mapping[str, Any], ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

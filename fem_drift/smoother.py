@@ -9,6 +9,9 @@ G = |Ω| EᵀE/n, the optimality system is sparse for P1 and P2 in any dimension
 Where the boundary fixes the value, the flux is free and w = w̄ there. With w̄ = 0 that would bias
 the drift near such an end, so w̄ is then a polynomial that is fitted along with g. Otherwise it is
 zero.
+
+Where D jumps, so does g′, and with it the part q g′ of w. A smooth w would put that jump into the
+drift. The layered fit makes D w smooth instead, by giving M the weight 1/D.
 """
 
 import itertools
@@ -33,7 +36,7 @@ class Fit(NamedTuple):
     Attributes:
         squares: The weighted residual sum of squares.
         freedom: df, the trace of the map from the samples to their fit.
-        spread: The standard deviation of w at each node, for noise of σ = 1.
+        spread: The standard deviation of q·∇g at each node, for noise of σ = 1.
     """
 
     profile: Floats
@@ -47,14 +50,24 @@ class Smoother:
 
     Args:
         trend_degree: The degree of w̄, or -1 for none.
+        layered: Whether D w is to be smooth, and not w.
     """
 
     def __init__(
-        self, model: Model, data: Compressed, trend_degree: int, options: Options | None
+        self,
+        model: Model,
+        data: Compressed,
+        options: Options | None,
+        trend_degree: int = -1,
+        layered: bool = False,
     ) -> None:
         self._model, self._data, self._layout = model, data, model.space.layout
         space, layout = model.space, self._layout
         self._options = chosen_options(layout, options)
+        self._mass, self._to_w = space.mass, np.ones(layout.size)
+        if layered:
+            self._mass = space.weighted_mass(model.typical_diffusivity / model.diffusivity)
+            self._to_w = self._mass[layout.diagonal] / space.mass[layout.diagonal]
         self._density = space.volume / data.count
         self._pin = model.stiffness[layout.diagonal] * model.fixed
         free = ~model.fixed[layout.rows]
@@ -66,7 +79,7 @@ class Smoother:
         def paired(mass_at: list[tuple[int, int]], with_gram: bool) -> sparse.csr_array:
             """The coefficient of κ in the real part, and the rest in the imaginary."""
             blocks = [(stiffness, layout.rows, layout.columns, i, i) for i in (0, 1)]
-            blocks += [(1j * space.mass * free, layout.rows, layout.columns, *at) for at in mass_at]
+            blocks += [(1j * self._mass * free, layout.rows, layout.columns, *at) for at in mass_at]
             blocks += [(1j * gram_entries, gram.row, gram.col, 1, 0)] * with_gram
             parts = [(entries, 2 * r + i, 2 * c + j) for entries, r, c, i, j in blocks]
             entries, rows, columns = map(np.concatenate, zip(*parts))
@@ -90,7 +103,7 @@ class Smoother:
         powers = itertools.product(range(trend_degree + 1), repeat=space.dimension)
         trends = [np.prod(x**power, axis=1) for power in powers if sum(power) <= trend_degree]
         w = np.vstack([np.zeros_like(model.fitted), *trends]) * model.speed / space.length
-        loads = -(Operator(layout.comm, layout.matrix(space.mass)) @ w) * ~model.fixed
+        loads = -(Operator(layout.comm, layout.matrix(self._mass)) @ w) * ~model.fixed
         loads[: len(model.fitted)] = self._pin * model.fitted
         g = Solver.of(layout.comm, layout.matrix(stiffness), self._options).solve(loads)
         return np.stack([g, w], axis=-1)
@@ -139,7 +152,8 @@ class Smoother:
 
         profile = fits[0, :, 0] + data.offset
         freedom = parallel.total(layout.comm, np.einsum("pn,pn->", probes, fits[1:, :, 0]))
-        spread = np.sqrt(np.einsum("pn,pn->n", fits[1:, :, 1], fits[1:, :, 1]))
+        felt = self._to_w * fits[1:, :, 1] - model.sensitivity * fits[1:, :, 0]
+        spread = np.sqrt(np.einsum("pn,pn->n", felt, felt))
         return Fit(profile, data.squares(data.residual(profile)), float(freedom), spread)
 
 

@@ -122,6 +122,46 @@ def test_broken_assumptions_are_no_warning(problem):
     assert error(result, drift) < 1e-3
 
 
+def test_noise_swamps_a_very_short_experiment():
+    # u = x − t, for q = 1
+    V = line()
+    t = fem.Constant(V.mesh, 0.0)
+    ends = [fd.Value(-t, "left"), fd.Value(1 - t, "right")]
+    problem = fd.Problem(V, initial=lambda x: x[0], boundary=ends, time=t, final_time=1e-3)
+    result = fd.reconstruct(problem, noisy(lambda x: x - 1e-3, 400, 0.01))
+    assert "Noise swamps the drift" in kinds(result)
+
+
+def test_rounding_in_tiny_cells():
+    V = line(100)
+    V.mesh.geometry.x[:, 0] **= 4
+    profile = fem.Function(V)
+    profile.interpolate(lambda x: np.exp(x[0]))
+    assert "Tiny cells" in kinds(fd.reconstruct(borehole(V), profile))
+
+
+def layered(x):
+    return np.where(x[0] < 0.3, 1.0, 2.0)
+
+
+def test_smoothing_puts_no_jump_into_the_drift_at_a_layer():
+    def profile(x):  # for q = 2, exp ∫q/D solves (D u′)′ = q u′
+        return np.exp(np.where(x < 0.3, 2 * x, 0.3 + x))
+
+    result = fd.reconstruct(borehole(line(), diffusivity=layered), noisy(profile, 500, 3e-4))
+    assert error(result, lambda x: 2 + 0 * x) < 0.03 and not result.warnings
+
+
+def test_a_jump_that_the_smoothing_leaves_at_a_layer_is_named():
+    def profile(x):  # for q = 0 and f = 0.5
+        flux = 2 * x - x**2 / 4
+        return np.where(x < 0.3, flux, (flux + 2 * 0.3 - 0.3**2 / 4) / 2)
+
+    problem = borehole(line(), diffusivity=layered, source=0.5)
+    result = fd.reconstruct(problem, noisy(profile, 500, 1e-4))
+    assert "Jump at a layer" in kinds(result)
+
+
 def test_the_manual_explains_every_warning():
     source = "".join(path.read_text() for path in (ROOT / "fem_drift/diagnostics").glob("*.py"))
     names = set(re.findall(r'(?:yield|yield \(\s+) ?f?"([A-Z][a-z ]+):', source))

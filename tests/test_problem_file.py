@@ -1,3 +1,5 @@
+import json
+
 import meshio
 import numpy as np
 import pytest
@@ -203,3 +205,16 @@ def test_broken_mesh_files(read, tmp_path, name):
     (tmp_path / name).write_text("$MeshFormat\n4.1 0 8\n")
     with pytest.raises(fd.InputError, match=name):
         read(TAGGED % (name, 7))
+
+
+def test_an_outage_in_a_logged_value_is_reported(read, tmp_path):
+    (tmp_path / "day0.csv").write_text("depth,T\n0,0\n1,1\n")
+    (tmp_path / "heat.csv").write_text("x,f\n0,3\n1,4\n")
+    rows = [f"{k / 40},{'NaN' if 5 < k < 15 else k / 20}" for k in range(21)]
+    (tmp_path / "surface.csv").write_text("\n".join(rows))
+    result = fd.reconstruct(read(DATED), noisy(lambda x: x + 1, 98, 0))
+    (warning,) = result.warnings
+    assert warning.startswith("Gap in a table") and "from 0.125 to 0.375" in warning
+    fd.write_result(result, tmp_path / "out")
+    tables = json.loads((tmp_path / "out/report.json").read_text())["tables"]
+    assert [table["dropped"] for table in tables] == [0, 0, 9]

@@ -106,11 +106,25 @@ class _Search:
             if length is None:
                 # What is left may be less than rounding lets a line search see.
                 return replace(stage, converged=promise <= 0.1 * variance)
-            stage = self.at(start + length * step, posterior.prior, stage.weight)
-            self.history.append(self.relative(length * step, stage.parameters))
-            logger.info("Gauss-Newton step %d: change %.1e", len(self.history), self.history[-1])
-            self.controls.announce(len(self.history), lambda s=stage: self.function(s.parameters))  # type: ignore[misc]
+            stage = self._advance(stage, length * step)
         return replace(stage, converged=False)
+
+    def _advance(self, stage: _Stage, step: Floats) -> _Stage:
+        ahead = self.at(stage.parameters + step, stage.posterior.prior, stage.weight)
+        self.history.append(self.relative(step, ahead.parameters))
+        logger.info("Gauss-Newton step %d: change %.1e", len(self.history), self.history[-1])
+        self.controls.announce(len(self.history), lambda: self.function(ahead.parameters))
+        return ahead
+
+    def polish(self, stage: _Stage) -> _Stage:
+        """Take the step that was too small to bother with, so that the history shows it."""
+        step = stage.posterior.optimum(stage.weight) - stage.parameters
+        is_telling = (
+            self.history and self.relative(step, stage.parameters) < 1e-3 < self.history[-1]
+        )
+        if not is_telling or self.is_spent:
+            return stage
+        return replace(self._advance(stage, step), converged=True)
 
     def _step_length(self, stage: _Stage, step: Floats, now: float, promise: float) -> float | None:
         # The state depends exponentially on the Péclet number, so no step may change it by much.
@@ -195,7 +209,12 @@ class _Search:
             for residual in map(self.misfit.residual, (one, other))
         ]
         change = optima[0].optimum(stage.weight) - optima[1].optimum(stage.weight)
-        return self.relative(change, stage.parameters)
+        # An error that leaves the drift alone would still pass for noise, and widen the band.
+        blur = np.linalg.norm(optima[0].point.residual - optima[1].point.residual)
+        units = zip(self.misfit.data, self.misfit.sigmas)
+        least = max(1e-3 * each.spread / sigma for each, sigma in units)
+        blur /= np.sqrt(self.noise.count) * max(self.noise.sigma, least)
+        return max(self.relative(change, stage.parameters), 5 * _TIME_ERROR * min(blur, 1))
 
     def from_constant(self) -> _Stage:
         prior = Prior(self.misfit.knots.x, self.misfit.size)
@@ -252,6 +271,8 @@ def infer(
         stage = search.from_constant()
     if stage.converged:
         stage = search.sharpen(stage) if blocky else search.smoothen(stage)
+    if stage.converged:
+        stage = search.polish(stage)
 
     posterior, parameters = stage.posterior, stage.parameters
     reason = "tolerance" if stage.converged else "max_iterations" if search.is_spent else "stalled"

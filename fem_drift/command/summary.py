@@ -13,12 +13,14 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
     details = details_of(result)
     settings, facts = details.settings, [record.facts for record in details.records]
     dropped = sum(each["dropped"] for each in facts)
+    is_weighted = all(each["weighted"] for each in facts)
     lines = {
         "Data": f"{sum(each['samples'] for each in facts):,} samples"
         + f" of {len(facts)} experiments" * (len(facts) > 1)
         + f", {dropped:,} more dropped as missing" * (dropped > 0)
-        + f"; noise {result.noise:.2g}",
-        "Model": f"{settings['cells']:,} P{settings['degree']} cells, "
+        + ("; each with its own σ" if is_weighted else f"; noise {result.noise:.2g}"),
+        "Model": f"typical diffusivity {settings['diffusivity']:.3g}; "
+        + f"{settings['cells']:,} P{settings['degree']} cells, "
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
         "Method": _method(result),
         "Drift": _drift(result),

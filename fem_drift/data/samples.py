@@ -12,6 +12,7 @@ import numpy.typing as npt
 
 from fem_drift import limits
 from fem_drift._typing import Floats, Indices
+from fem_drift.discrete.geometry import describe_point
 from fem_drift.errors import InputError, require_positive
 from fem_drift.parallel import collectively
 
@@ -181,8 +182,10 @@ class Source:
         if not all(column.min() > least and column.max() < np.inf for column in columns):
             block = self._screen(block, index)
         if block.sigma is not None and np.any(block.sigma <= 0):
+            worst = block.sigma.argmin()
             raise InputError(
-                f"{self.origin.prefix}each σ must be positive; one is {block.sigma.min():g}."
+                f"{self.origin.prefix}each σ must be positive, but the sample at "
+                f"{describe_point(block.x[worst])} has {block.sigma[worst]:g}. Mend it, or drop it."
             )
         return block
 

@@ -32,8 +32,8 @@ def check(
         )
     if estimate.time_error is not None and estimate.time_error > _TIME_ERROR:
         yield (
-            f"Coarse time steps: with {estimate.forward.stepping.steps} steps the drift is off by "
-            f"about {estimate.time_error:.0%}. Use more (--steps)."
+            f"Coarse time steps: with {estimate.forward.stepping.steps} steps the drift may be off "
+            f"by {estimate.time_error:.0%}. Use more (--steps)."
         )
     for points in map(jumps_in_cells, models):
         if len(points):
@@ -58,7 +58,9 @@ def check(
     elif defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5):
         yield (
             f"{COARSE_MESH}: {defect:.0%} of the drift varies from one node to the next. Use more "
-            "cells (--cells). For a drift with jumps, try --method bayes --prior blocky."
+            "cells (--cells)."
+            + " For jumps, try --method bayes --prior blocky."
+            * (space.dimension == 1)
         )
 
 

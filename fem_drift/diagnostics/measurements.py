@@ -1,10 +1,10 @@
 """Whether the samples cover the domain, and whether the model explains them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Floats
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
@@ -49,10 +49,14 @@ def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[st
         )
 
 
-def is_source_free(model: Model) -> bool:
-    """Whether the maximum principle forbids an inner extremum for every drift."""
-    is_forced = not model.steady or model.source(np.zeros(1)).any() or model.reaction.any()
-    return not parallel.anywhere(model.space.comm, is_forced)
+def gaps(tables: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+    """Warn of a logged coefficient with a long outage."""
+    for table in tables:
+        if spans := " and ".join(f"from {a:g} to {b:g}" for a, b in table["gaps"][:3]):
+            yield (
+                f"Gap in a table: {table['file']} has no rows {spans}, so {table['key']} is a "
+                "straight line there. If it was not, the drift is wrong. Fill in your best guess."
+            )
 
 
 def agreement(model: Model, data: Observations, predicted: Floats, misfit: float) -> Iterator[str]:
@@ -66,7 +70,7 @@ def agreement(model: Model, data: Observations, predicted: Floats, misfit: float
         misfit = float(np.sqrt(np.mean(residual**2)))
     count = len(residual)
 
-    if space.dimension == 1 and model.steady and is_source_free(model):
+    if space.dimension == 1 and model.is_source_free:
         y = kept.y if kept.sigma is None else predicted + residual
         turn = min((np.maximum.accumulate(y) - y).max(), (y - np.minimum.accumulate(y)).max())
         if turn > max((2 * np.sqrt(2 * np.log(count)) + 1) * noise, harmless):
@@ -95,9 +99,10 @@ def agreement(model: Model, data: Observations, predicted: Floats, misfit: float
     allowance = (1.5 if data.sigma else 2.0) + 4 / np.sqrt(count)
     if misfit > max(allowance * noise, harmless):
         yield (
-            f"Large misfit: the fit misses the samples by {misfit:.2g} (RMS), but their noise is "
-            f"only {noise:.2g}. The model does not explain the data: check the coefficients, the "
-            "boundary data and any stated σ, and look at the residuals in the figure."
+            f"Large misfit: the fit misses the samples by {misfit:.2g} (RMS), but "
+            f"{'their stated noise is' if data.sigma else 'they scatter by'} only {noise:.2g}. The "
+            "model does not explain the data: check the coefficients, the boundary conditions and "
+            "that the data belong to this problem, and look at the residuals in the figure."
         )
     elif space.dimension == 1 and misfit > max(harmless, 1.5 * data.roughness.rounding):
         correlation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)

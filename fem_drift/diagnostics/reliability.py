@@ -9,9 +9,9 @@ from fem_drift.bayes.fit import Inference
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
 from fem_drift.diagnostics.discretisation import COARSE_MESH
-from fem_drift.diagnostics.measurements import is_source_free
 from fem_drift.errors import InputError
 from fem_drift.estimate import Estimate
+from fem_drift.layers import jumps_on_line
 from fem_drift.model import Model
 from fem_drift.mollifier import Profile
 from fem_drift.projection import Derivatives
@@ -19,6 +19,8 @@ from fem_drift.projection import Derivatives
 _FLAT, _DEPENDENT = 0.02, 0.1
 #: Noise swamps the drift where one standard deviation exceeds this share of it.
 _SWAMPED = 0.5
+#: The shares of the drift that a false jump, and rounding, may reach.
+_FALSE_JUMP, _ROUNDING = 0.1, 0.05
 
 
 def require_slope(derivatives: Derivatives, prefix: str) -> None:
@@ -38,7 +40,7 @@ def require_slope(derivatives: Derivatives, prefix: str) -> None:
     if len(turns):
         x = space.line.nodes[steep[turns[0]]]
         advice = "Use --method bayes (method='bayes'), which needs no slope."
-        if all(is_source_free(model) for model in derivatives.models):
+        if all(model.is_source_free for model in derivatives.models):
             advice += (
                 " No drift gives a steady profile without a source a minimum or maximum inside, "
                 "so this one is noise, or the model lacks something."
@@ -87,6 +89,10 @@ def of_monotone(
             f"against a typical drift of {typical:.2g}. {mend}"
         )
 
+    if any(profile.smoothing for profile in profiles) and is_line:
+        yield from _false_jumps(derivatives.models[0], estimate, typical)
+    yield from _rounding(derivatives, typical)
+
     limits = {profile.limit for profile in profiles}
     if "largest" in limits:
         yield (
@@ -114,7 +120,7 @@ def of_monotone(
 
 
 def _deviation(derivatives: Derivatives, profiles: Sequence[Profile], weights: Floats) -> Floats:
-    """The standard deviation at each node that noise in w gives the least-squares drift."""
+    """The standard deviation at each node that noise gives the least-squares drift."""
     gradients, dimension = derivatives.gradients, derivatives.space.dimension
     weights = weights / (weights @ derivatives.steepness**2)
     normal = np.einsum("k,kin,kjn->nij", weights, gradients, gradients) + 1e-12 * np.eye(dimension)
@@ -123,6 +129,36 @@ def _deviation(derivatives: Derivatives, profiles: Sequence[Profile], weights: F
     )
     responses = pulls / normal if dimension == 1 else np.linalg.solve(normal, pulls)
     return np.sqrt((responses**2).sum(axis=(1, 2)))
+
+
+def _false_jumps(model: Model, estimate: Estimate, typical: float) -> Iterator[str]:
+    """Smoothed data can show no jump of the drift, so one at a layer's edge is the mollifier's."""
+    space, line = model.space, model.space.line
+    for x in jumps_on_line(model)[0]:
+        vertex = np.searchsorted(line.vertices, x)
+        around = line.vertices[np.clip(vertex + np.array([-4, -2, 2, 4]), 0, len(line.widths))]
+        q = line.evaluate(space.layout.values(estimate.drift), around)
+        jump = (2 * q[2] - q[3]) - (2 * q[1] - q[0])
+        if abs(jump) > _FALSE_JUMP * typical:
+            yield (
+                f"Jump at a layer: the drift jumps by {jump:.2g} with the diffusivity at x = "
+                f"{places.position(space, x)}. That comes from the smoothing, not from the data. "
+                "Use --method bayes."
+            )
+            return
+
+
+def _rounding(derivatives: Derivatives, typical: float) -> Iterator[str]:
+    """A second derivative divides the last bit of g by h², however exact the data."""
+    space, diagonal = derivatives.space, derivatives.space.layout.diagonal
+    gain = derivatives.models[0].stiffness[diagonal] / space.mass[diagonal]
+    sizes = np.array([space.rms(g) for g in derivatives.profiles]) / derivatives.steepness
+    lost = np.finfo(float).eps * sizes.max() * gain > _ROUNDING * typical
+    if space.mean(lost) > 0:
+        yield (
+            f"Tiny cells: rounding errors swamp the drift {places.where(space, lost)}. Use larger "
+            "cells there, or subtract a constant from u."
+        )
 
 
 def _boundary_mismatch(model: Model, profile: Floats) -> Iterator[str]:

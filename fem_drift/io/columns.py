@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -49,6 +49,10 @@ class Shape:
 
 def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _without_unit(name: str) -> str:
+    return _BRACKETED.sub("", _plain(name))
 
 
 def _stem(label: str) -> str:
@@ -145,7 +149,9 @@ def dimension_of(columns: list[Column]) -> int:
 
 def _unasked(columns: list[Column], dimension: int, listing: str) -> list[Column]:
     if len(columns) != dimension + 1:
-        example = ",".join(str(column.index + 1) for column in columns[-dimension - 1 :])
+        start = next((k for k, each in enumerate(columns) if is_position(each.label)), 0)
+        likely = (columns[start:] + columns[:start])[: dimension + 1]
+        example = ",".join(str(column.index + 1) for column in likely)
         mend = f"Choose with --columns, such as --columns {example}; one more gives σ."
         raise InputError(
             f"{dimension} coordinate(s) and a value are needed, but the columns of numbers are "
@@ -166,7 +172,7 @@ def _find(columns: list[Column], key: str | int, listing: str) -> Column:
     if isinstance(key, Integral) or name.isdecimal():
         found = [column for column in columns if str(column.index + 1) == name]
     else:
-        spellings = (str.strip, _plain, lambda text: _BRACKETED.sub("", _plain(text)))
+        spellings: tuple[Callable[[str], str], ...] = str.strip, _plain, _without_unit
         matches = (
             [c for c in columns if wanted in map(spell, (c.label, *c.names))]
             for spell, wanted in zip(spellings, (str(key).strip(), name, name))

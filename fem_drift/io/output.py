@@ -99,6 +99,7 @@ def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
     report = {"format": _FORMAT} | {name: getattr(result, name) for name in _REPORTED}
     report["error"] = None if truth is None else relative_error(result, truth)
     report["experiments"] = [record.facts for record in details.records]
+    report["tables"] = details.tables
     report["settings"] = details.settings
     report["versions"] = {
         "fem_drift": __version__,

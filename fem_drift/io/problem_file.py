@@ -86,6 +86,7 @@ class ProblemFile:
         _compat.require_real_build()
         self.path, self._comm, self.files = path, comm, [path]
         self._tags: dict[str, Any] = {}
+        self._tables: dict[tuple[str, Path], dict[str, Any]] = {}
         with about(path):
             with parallel.collectively(comm):
                 self._load()
@@ -102,8 +103,8 @@ class ProblemFile:
             content = tomllib.loads(source)
         except (ValueError, RecursionError) as error:
             raise InputError(
-                f"this is not valid TOML: {error}. Put expressions in plain double quotes, and "
-                "write decimals with a point and a digit on each side."
+                f"this is not valid TOML: {error}. The problem file comes first. In it, put "
+                "expressions in plain double quotes, and write paths with / and decimals like 0.5."
             ) from None
         _section(content, "top level", ("domain", "equation", "boundary", "experiment"))
         for name in ("domain", "equation"):
@@ -184,7 +185,7 @@ class ProblemFile:
                     problems.append(problem := Problem(space, **shared, **own))
                     problem._require_finite()
         for problem in problems:
-            problem._files = tuple(self.files)
+            problem._files, problem._tables = tuple(self.files), tuple(self._tables.values())
         return problems
 
     def _experiment(self, overrides: dict[str, Any]) -> dict[str, Any]:
@@ -235,6 +236,8 @@ class ProblemFile:
                 raise InputError(
                     f'expected a number, a quoted expression or {{ file = "…" }}, not {given!r}.'
                 )
+            if str(given).lower().endswith((".csv", ".txt", ".dat", ".xlsx", ".npy")):
+                raise InputError(f'to read a table, write {{ file = "{given}" }}.')
             if isinstance(given, float) and not math.isfinite(given):
                 raise InputError(f"{given} is not finite. Give a finite number.")
             (formula,) = expressions.parse(str(given), ranges)
@@ -250,4 +253,7 @@ class ProblemFile:
         self.files.append(path := self._file(given["file"]))
         table = read_table(path, given.get("columns"), 1, given.get("decimal"), given.get("sheet"))
         with about(path):
-            return Tabulated(table, ranges, given.get("variable"), is_measured=name == "initial")
+            found = Tabulated(table, ranges, given.get("variable"), is_measured=name == "initial")
+        facts = {"key": name, "file": str(path), "dropped": found.dropped, "gaps": found.gaps}
+        self._tables[name, path] = facts
+        return found

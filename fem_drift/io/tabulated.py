@@ -14,10 +14,15 @@ from fem_drift.io.table import Table
 
 #: The range over which each variable runs.
 Ranges = Mapping[str, tuple[float, float]]
+_FEWEST_IN_A_SERIES = 6
 
 
 class Tabulated(Formula):
     """A function of one variable.
+
+    Attributes:
+        dropped: The number of rows left out for a missing value.
+        gaps: The stretches over which a straight line stands in for absent rows.
 
     Args:
         ranges: The variables that it may depend on. It is never extrapolated.
@@ -44,6 +49,22 @@ class Tabulated(Formula):
                 f"{self._knots[-1]:.10g}, but is needed from {start:.10g} to {stop:.10g}. Check "
                 "its units and columns, or add rows that reach both ends."
             )
+
+        self.dropped = (table.dropped or 0) + len(table.values) - len(rows)
+        self.gaps = self._gaps(*ranges[self._variable])
+
+    def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:
+        """Long stretches in an otherwise close series. A level stretch is taken to be meant."""
+        wide = np.flatnonzero(np.diff(self._knots) > 0)
+        if len(wide) < _FEWEST_IN_A_SERIES:
+            return []
+        left, right = self._knots[wide], self._knots[wide + 1]
+        widths = np.pad(right - left, 1)
+        is_gap = (widths[1:-1] > 5 * np.maximum(widths[:-2], widths[2:])) & (
+            np.minimum(right, stop) - np.maximum(left, start) > 0.05 * (stop - start)
+        )
+        is_gap &= np.diff(self._values)[wide] != 0
+        return list(zip(left[is_gap].tolist(), right[is_gap].tolist()))
 
     def _covers(self, start: float, stop: float) -> bool:
         slack = 1e-6 * (stop - start)

@@ -13,7 +13,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 def label(axes: Axes, title: str, x: str, y: str) -> None:
     """Name a panel and its axes. A user's header stays text, whatever signs it holds."""
     # With a position given, Matplotlib skips a costly search for one.
-    axes.set_title(title, loc="left", size=11, y=1.04, parse_math=False)
+    axes.set_title(title, loc="left", size=11, y=1.06, parse_math=False)
     for axis, text in ((axes.xaxis, x), (axes.yaxis, y)):
         printable = "".join(c if c.isprintable() else " " for c in text)
         is_long = len(printable) > _LONGEST_LABEL
