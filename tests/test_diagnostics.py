@@ -153,11 +153,11 @@ def test_smoothing_puts_no_jump_into_the_drift_at_a_layer():
 
 
 def test_a_jump_that_the_smoothing_leaves_at_a_layer_is_named():
-    def profile(x):  # for q = 0 and f = 0.5
-        flux = 2 * x - x**2 / 4
-        return np.where(x < 0.3, flux, (flux + 2 * 0.3 - 0.3**2 / 4) / 2)
+    def profile(x):  # for q = f = 1, where neither w nor D w is smooth
+        edge = 2 * np.exp(0.3)
+        return x + np.where(x < 0.3, 2 * np.exp(x), edge + (edge - 1) * np.expm1((x - 0.3) / 2))
 
-    problem = borehole(line(), diffusivity=layered, source=0.5)
+    problem = borehole(line(), diffusivity=layered, source=1)
     result = fd.reconstruct(problem, noisy(profile, 500, 1e-4))
     assert "Jump at a layer" in kinds(result)
 
