@@ -136,7 +136,7 @@ def _false_jumps(model: Model, estimate: Estimate, typical: float) -> Iterator[s
     space, line = model.space, model.space.line
     for x in jumps_on_line(model)[0]:
         vertex = np.searchsorted(line.vertices, x)
-        around = line.vertices[np.clip(vertex + np.array([-4, -2, 2, 4]), 0, len(line.widths))]
+        around = line.vertices[np.clip(vertex + np.array([-2, -1, 1, 2]), 0, len(line.widths))]
         q = line.evaluate(space.layout.values(estimate.drift), around)
         jump = (2 * q[2] - q[3]) - (2 * q[1] - q[0])
         if abs(jump) > _FALSE_JUMP * typical:
