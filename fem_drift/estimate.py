@@ -59,6 +59,8 @@ def resolve_time(
 ) -> tuple[Forward, float]:
     """Estimate the time error of a drift, and double the steps while that is allowed and needed.
 
+    Steps that overlook part of a load count as an error of one.
+
     Args:
         states: ``solve(forward)``, for the drift in question.
         effect: The relative change in the drift when one set of states replaces another.
@@ -71,5 +73,6 @@ def resolve_time(
         forward = forward.restepped(forward.stepping.refined())
         logger.info("Refining to %d time steps", forward.stepping.steps)
         coarse, states = states, solve(forward)
+        # At second order, half the step leaves a third of the difference as the error.
         error = max(effect(states, coarse) / 3, forward.overlooks_loads)
     return forward, error

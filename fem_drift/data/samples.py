@@ -11,13 +11,18 @@ import numpy as np
 import numpy.typing as npt
 
 from fem_drift import limits
-from fem_drift._typing import Floats, Indices
+from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.discrete.geometry import describe_point
 from fem_drift.errors import InputError, require_positive
 from fem_drift.parallel import collectively
 
 #: What loggers write for "no reading".
 MISSING = -9999.0
+
+
+def missing_rows(table: Floats) -> Mask:
+    """Which rows lack a reading."""
+    return np.any(np.isnan(table) | (table == MISSING), axis=1)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class Block(NamedTuple):
     y: Floats
     sigma: Floats | None
 
-    def take(self, index: Indices | npt.NDArray[np.bool_]) -> "Block":
+    def take(self, index: Indices | Mask) -> "Block":
         """Some of these samples."""
         return Block(
             self.x[index], self.y[index], None if self.sigma is None else self.sigma[index]
@@ -191,7 +196,7 @@ class Source:
 
     def _screen(self, block: Block, index: slice | Indices) -> Block:
         table = np.column_stack([column for column in block if column is not None])
-        gaps = (np.isnan(table) | (table == MISSING)).any(axis=1) & self.origin.has_gaps
+        gaps = missing_rows(table) & self.origin.has_gaps
         bad = np.flatnonzero(~np.isfinite(table).all(axis=1) & ~gaps)
         if len(bad):
             row = index.start + bad[0] if isinstance(index, slice) else index[bad[0]]

@@ -56,11 +56,10 @@ def check(
             f"{peclet:.2g}), so the solution may oscillate. Use more cells (--cells)."
         )
     elif defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5):
+        blocky = " For jumps, try --method bayes --prior blocky." if space.dimension == 1 else ""
         yield (
             f"{COARSE_MESH}: {defect:.0%} of the drift varies from one node to the next. Use more "
-            "cells (--cells)."
-            + " For jumps, try --method bayes --prior blocky."
-            * (space.dimension == 1)
+            f"cells (--cells).{blocky}"
         )
 
 

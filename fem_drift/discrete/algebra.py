@@ -80,10 +80,12 @@ def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> d
     """
     options = chosen_options(layout, wishes)
     if options["ksp_type"] != "preonly":
-        by_error = {} if is_even or "ksp_pc_side" in (wishes or {}) else {"ksp_pc_side": "left"}
-        return _RECYCLING | options | (by_error if options["ksp_type"] == "gmres" else {})
-    if wishes or not is_even or "pc_factor_mat_solver_type" not in options:
-        return options  # PETSc's own LU solves in less time than the guess takes
+        if options["ksp_type"] == "gmres" and not is_even and "ksp_pc_side" not in (wishes or {}):
+            options["ksp_pc_side"] = "left"  # its residual is close to the error
+        return _RECYCLING | options
+    is_own_lu = "pc_factor_mat_solver_type" not in options  # it solves faster than it guesses
+    if wishes or not is_even or is_own_lu:
+        return options
     above_rounding = max(1e-11, 1e-16 * layout.global_size)
     return options | _RECYCLING | {"ksp_type": "fgmres", "ksp_rtol": above_rounding}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.data.samples import MISSING
+from fem_drift.data.samples import MISSING, missing_rows
 from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import cells, text, workbook
 from fem_drift.io.cells import Row
@@ -81,7 +81,7 @@ def _candidates(shape: Shape, choice: Choice | None) -> list[Column]:
 def _complete(values: Floats, chosen: list[Column], dimension: int | None) -> Table:
     count = len(values)
     if not values.min(initial=np.inf) > MISSING:
-        values = values[~(np.isnan(values) | (values == MISSING)).any(axis=1)]
+        values = values[~missing_rows(values)]
     if not len(values):
         raise InputError("every row has a missing value in one of the columns read.")
     labels = tuple(column.label for column in chosen)

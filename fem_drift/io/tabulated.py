@@ -7,7 +7,7 @@ import numpy as np
 from fem_drift._typing import Floats
 from fem_drift.coefficients import Formula
 from fem_drift.data.noise import merge_replicates
-from fem_drift.data.samples import MISSING, Block
+from fem_drift.data.samples import Block, missing_rows
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.columns import is_position, is_time
 from fem_drift.io.table import Table
@@ -35,7 +35,7 @@ class Tabulated(Formula):
     ) -> None:
         if table.values.shape[1] != 2:
             raise InputError("columns must name two columns: the variable, then the value.")
-        rows = table.values[~(np.isnan(table.values) | (table.values == MISSING)).any(axis=1)]
+        rows = table.values[~missing_rows(table.values)]
         if len(rows) < 2 or not np.isfinite(rows).all():
             raise InputError("the table needs two rows or more, all finite.")
         self._knots, self._values = _in_order(rows.astype(float), is_measured)
