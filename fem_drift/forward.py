@@ -232,34 +232,34 @@ def simulate_all(
     space = models[0].space
     stepping = Stepping(scheme, steps, default_steps(space.dimension))
     with space.layout.computing():
-        profiles = _settled(models, sample_drift(space, drift), stepping, petsc_options)
+        values = sample_drift(space, drift)
+        profiles = _settled(Forward(models, stepping, petsc_options), values)
     return [space.layout.function(profile, "profile") for profile in profiles]
 
 
-def _settled(
-    models: list[Model], drift: Floats, stepping: Stepping, options: Options | None
-) -> Floats:
+def _settled(forward: Forward, drift: Floats) -> Floats:
+    space, models = forward.space, [run.model for run in forward.runs]
+
     def solve(forward: Forward) -> Floats:
         return np.array([state.profile for state in forward(drift, [np.empty(0)] * len(models))])
 
     def size(u: Floats, initial: Floats) -> float:
         return space.rms(np.array([u, initial]) - space.mean(u)) + 1e-6 * space.rms(u) or 1
 
-    forward = Forward(models, stepping, options)
-    space, profiles = forward.space, solve(forward)
-    if all(model.steady for model in models) or not stepping.can_refine:
+    profiles = solve(forward)
+    if all(model.steady for model in models) or not forward.stepping.can_refine:
         return profiles
-    coarse = solve(forward.restepped(stepping.for_comparison()[0]))
+    coarse = solve(forward.restepped(forward.stepping.for_comparison()[0]))
     while True:
         scales = np.array([size(u, m.initial) for u, m in zip(profiles, models)])
         change = max(space.rms((profiles - coarse) / scales[:, None]), forward.overlooks_loads)
-        if change <= 1e-5 or not stepping.can_refine:
+        if change <= 1e-5 or not forward.stepping.can_refine:
             break
-        forward = forward.restepped(stepping := stepping.refined())
+        forward = forward.restepped(forward.stepping.refined())
         coarse, profiles = profiles, solve(forward)
     if change > 1e-3:
         raise InputError(
-            f"u(T) has not settled with {stepping.steps} time steps: the source or the boundary "
-            "data vary too fast. Ask for more steps."
+            f"u(T) has not settled with {forward.stepping.steps} time steps: the source or the "
+            "boundary data vary too fast. Ask for more steps."
         )
     return profiles
