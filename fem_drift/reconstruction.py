@@ -11,6 +11,7 @@ from fem_drift.bayes import fit as bayes
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
 from fem_drift.diagnostics import assumptions, discretisation, measurements, reliability
+from fem_drift.diagnostics.tables import spikes
 from fem_drift.discrete.algebra import Options
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.estimate import Callback, Controls, Estimate
@@ -179,6 +180,7 @@ def _result(
     tables = [table for model in models for table in model.problem._tables]
     tables = [table for k, table in enumerate(tables) if table not in tables[:k]]
     warnings += measurements.gaps(tables)
+    warnings += spikes([*tables, *(data.origin.facts for data in observed)])
     records = []
     for k, (model, data) in enumerate(zip(models, observed)):
         predicted = data.predicted(fits[k])
@@ -190,6 +192,7 @@ def _result(
         facts = {
             "data": str(data.origin.path) if data.origin.path else None,
             "columns": list(data.origin.labels),
+            **{key: data.origin.facts[key] for key in ("columns_read", "footers", "spikes")},
             "samples": data.count,
             "dropped": data.dropped,
             "weighted": data.kept.sigma is not None,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -33,12 +33,29 @@ class Origin:
         labels: The headers of the coordinates and the value, where the file has them.
         dropped: Rows left out for a missing value.
         has_gaps: Whether such rows are still in the arrays, as in a memory map.
+        columns_read: The number and header of each column that was read.
+        footers: The lines left out as summaries of the others.
+        spikes: The line, the value and the neighbours' value of each lone spike.
     """
 
     path: Path | None = None
     labels: tuple[str, ...] = ()
     dropped: int = 0
     has_gaps: bool = False
+    columns_read: tuple[str, ...] = ()
+    footers: tuple[int, ...] = ()
+    spikes: tuple[dict[str, float], ...] = ()
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What the report says of the file."""
+        return {
+            "file": str(self.path),
+            "dropped": self.dropped,
+            "columns_read": list(self.columns_read),
+            "footers": list(self.footers),
+            "spikes": list(self.spikes),
+        }
 
     @property
     def prefix(self) -> str:

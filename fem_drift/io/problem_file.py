@@ -255,5 +255,5 @@ class ProblemFile:
         with about(path):
             found = Tabulated(table, ranges, given.get("variable"), is_measured=name == "initial")
         facts = {"key": name, "file": str(path), "dropped": found.dropped, "gaps": found.gaps}
-        self._tables[name, path] = facts
+        self._tables[name, path] = facts | {"spikes": []}
         return found
