@@ -9,7 +9,7 @@ dependencies:
   - petsc4py
   - c-compiler
   - matplotlib-base>=3.7
-  - meshio>=5.3
+  - meshio>=5.3.5
   - openpyxl>=3.1
   - scipy>=1.12
   - threadpoolctl>=3.1

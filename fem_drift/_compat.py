@@ -29,4 +29,20 @@ def geometry_dofmap(domain: mesh.Mesh) -> Indices:
 
 def create_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: object) -> mesh.Mesh:
     """A mesh from arrays. 0.10 swapped two positional arguments, but kept their names."""
-    return mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element))
+    # Without ghost cells, DOLFINx takes a vertex between two ranks for an end of an interval.
+    ghosts = mesh.GhostMode.shared_facet
+    try:
+        partitioner = mesh.create_cell_partitioner(ghosts, 2)  # 0.11 asks for the cells at a facet
+    except TypeError:
+        partitioner = mesh.create_cell_partitioner(ghosts)
+    if comm.size == 1:
+        partitioner = None
+    return mesh.create_mesh(
+        comm, cells=cells, x=points, e=ufl.Mesh(element), partitioner=partitioner
+    )
+
+
+def was_read(option: str) -> bool:
+    """Whether PETSc has read an option in its database. An older petsc4py cannot tell."""
+    database = PETSc.Options()
+    return not hasattr(database, "used") or database.used(option)

@@ -17,7 +17,10 @@ from fem_drift.layers import jumps_of
 
 DEFAULT_CELLS = {1: 100, 2: 32, 3: 8}
 _CELL_TYPES = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
-_FEWEST_IN_A_LAYER = 3
+_FEWEST_IN_A_LAYER = 3  # so that one cell of each layer touches neither of its edges
+# Where lines that look for jumps cross the other axes: irregular, to miss a formula's own edges.
+_PROBE_SHARES = (0.13, 0.31, 0.47, 0.53, 0.71, 0.89)
+_SAME_EDGE = 1e-7  # of an axis: jumps closer than this are one jump, found twice
 
 
 def create_box(
@@ -52,7 +55,7 @@ def _edges(corners: Floats, axis: int, layered: Sequence[Formula]) -> Floats:
     """The ends of an axis, and between them the jumps that parallel lines agree on."""
     start, stop = corners[:, axis]
     edges = [start, stop]
-    shares = [0.5] if corners.shape[1] == 1 else [0.13, 0.31, 0.47, 0.53, 0.71, 0.89]
+    shares = (0.5,) if corners.shape[1] == 1 else _PROBE_SHARES
     for formula in layered:
         if "xyz"[axis] in formula.variables:
             origins = corners[0] + np.outer(shares, corners[1] - corners[0])
@@ -60,7 +63,7 @@ def _edges(corners: Floats, axis: int, layered: Sequence[Formula]) -> Floats:
             positions, votes = np.unique(np.concatenate(found), return_counts=True)
             edges += list(positions[votes >= min(2, len(shares))])
     edges.sort()
-    return np.array(edges)[np.diff(edges, prepend=-np.inf) > 1e-7 * (stop - start)]
+    return np.array(edges)[np.diff(edges, prepend=-np.inf) > _SAME_EDGE * (stop - start)]
 
 
 def _ticks(edges: Floats, cells: int) -> Floats:
