@@ -20,7 +20,7 @@ from fem_drift.coefficients import Formula, require_bounded
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import expressions, meshes, text
-from fem_drift.io.mesh_file import read_mesh
+from fem_drift.io.meshes import read_mesh
 from fem_drift.io.table import read_table
 from fem_drift.io.tabulated import Ranges, Tabulated
 from fem_drift.problem import Problem
