@@ -5,19 +5,14 @@ Every number in a problem reaches the forms through a ``Function``, so no proble
 and binding skips UFL's signature computation, which would dominate a small reconstruction.
 """
 
-import hashlib
-import logging
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
-import ffcx
 import ufl
-from dolfinx import fem, jit, mesh
+from dolfinx import fem, mesh
 
+from fem_drift.discrete.compilation import compile_form
 from fem_drift.parallel import anywhere
-
-logger = logging.getLogger(__name__)
 
 Template = Callable[..., ufl.Form]
 
@@ -51,21 +46,8 @@ def bind(
         arguments = [ufl.Argument(blanks[i], i) for i in reversed(range(len(spaces)))]
         slots = [ufl.Coefficient(space) for space in blanks[len(spaces) :]]
         dx = ufl.dx(blank, metadata={"quadrature_degree": quadrature_degree(domain)})
-        _compiled[key] = _compile(domain, template(*arguments, *slots, dx=dx, **switches)), slots
+        weak_form = template(*arguments, *slots, dx=dx, **switches)
+        _compiled[key] = compile_form(domain.comm, weak_form), slots
     form, slots = _compiled[key]
     data = dict(zip(slots, coefficients))
     return fem.create_form(form, list(spaces), domain, {}, data, {})
-
-
-def _compile(domain: mesh.Mesh, form: ufl.Form) -> Any:
-    # A folder for each form tells us beforehand whether the C compiler will have to run.
-    name = hashlib.sha1((ffcx.__version__ + form.signature()).encode()).hexdigest()[:16]
-    folder = Path(jit.get_options()["cache_dir"], "fem_drift", name)
-    if domain.comm.rank == 0 and not any(folder.glob("*.cached")):
-        logger.info("Compiling finite element forms (first run only)", extra={"notice": True})
-    return fem.compile_form(
-        domain.comm,
-        form,
-        form_compiler_options={"scalar_type": "float64"},
-        jit_options={"cache_dir": folder, "timeout": 60},
-    )
