@@ -1,6 +1,7 @@
 """PETSc matrices and solvers over NumPy arrays."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,84 +11,38 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from fem_drift import _compat
 from fem_drift._typing import Floats
-from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.solver_options import (
+    GMRES_TYPES,
+    Options,
+    chosen_options,
+    default_options,
+    report_unread,
+    stepping_options,
+)
 from fem_drift.errors import InputError, SolveError
 from fem_drift.parallel import largest
 
-Options = Mapping[str, Any]
+__all__ = [
+    "Operator",
+    "Options",
+    "Solver",
+    "chosen_options",
+    "columns_of",
+    "default_options",
+    "rows_of",
+    "stepping_options",
+    "wrap",
+]
 
-# Unknowns up to which a factorisation is the faster choice, by dimension. A forward solve reuses
-# it dozens of times, which is why it wins for so long in 2-D.
-_DIRECT_LIMIT = {1: np.inf, 2: 1_500_000, 3: 50_000}
-_DIRECT_LIMIT_FOR_MASS = 5_000
-# PETSc's own serial LU factorises slower than MUMPS, but solves four times as fast.
-_OWN_LU_LIMIT = {1: np.inf, 2: 250_000, 3: 4_000}
-_KRYLOV = {
-    "ksp_type": "gmres",
-    "ksp_pc_side": "right",
-    "ksp_rtol": 1e-11,
-    "ksp_max_it": 1000,
-    "ksp_gmres_restart": 60,
-}
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-_RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,64"}
+_PREFIX = "fem_drift_"
+# A sound solve leaves a backward error near its tolerance or near rounding, far below this.
 _BACKWARD_ERROR = 1e-7
-
-
-def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
-    """PETSc options that suit a system's size: direct when small, else Krylov with multigrid."""
-    dimension = layout.V.mesh.topology.dim
-    limit = _DIRECT_LIMIT_FOR_MASS if mass_like and dimension > 1 else _DIRECT_LIMIT[dimension]
-    direct = {"ksp_type": "preonly", "pc_type": "lu"}
-    if layout.global_size <= limit:
-        if layout.comm.size == 1 and layout.global_size <= _OWN_LU_LIMIT[dimension]:
-            return direct
-        for package in ("mumps", "superlu_dist"):
-            if PETSc.Sys.hasExternalPackage(package):
-                return direct | {"pc_factor_mat_solver_type": package}
-    return _KRYLOV | ({"pc_type": "bjacobi"} if mass_like else _MULTIGRID)
-
-
-def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
-    """The defaults with a user's options on top. Naming a preconditioner selects its family."""
-    if wishes is not None and not isinstance(wishes, Mapping):
-        raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
-    wishes = {str(key).lstrip("-"): value for key, value in (wishes or {}).items()}
-    if "pc_type" not in wishes:
-        options = default_options(layout) | wishes
-    else:
-        is_direct = wishes["pc_type"] == "lu"
-        options = ({"ksp_type": "preonly"} if is_direct else _KRYLOV | _MULTIGRID) | wishes
-    if options["ksp_type"] == "preonly":
-        return options
-    return {"ksp_rtol": _KRYLOV["ksp_rtol"]} | options
-
-
-def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> dict[str, Any]:
-    """``chosen_options`` for the stages of a time scheme.
-
-    Their right sides span only a few dozen directions, so most stages are a combination of earlier
-    ones. PETSc finds it as an initial guess, and solves only if its residual is too large.
-
-    Args:
-        is_even: Whether the rows are of like size, so that a small residual means a small error.
-    """
-    options = chosen_options(layout, wishes)
-    if options["ksp_type"] != "preonly":
-        if options["ksp_type"] == "gmres" and not is_even and "ksp_pc_side" not in (wishes or {}):
-            options["ksp_pc_side"] = "left"  # its residual is close to the error
-        return _RECYCLING | options
-    is_own_lu = "pc_factor_mat_solver_type" not in options  # it solves faster than it guesses
-    if wishes or not is_even or is_own_lu:
-        return options
-    above_rounding = max(1e-11, 1e-16 * layout.global_size)
-    return options | _RECYCLING | {"ksp_type": "fgmres", "ksp_rtol": above_rounding}
+# PETSc's default takes the small pivots of a large contrast in D for zeros.
+_ZERO_PIVOT = 1e-300
+# Beyond this many right sides, one call for all of them is worth setting up dense matrices.
+_MOST_SEPARATE_SOLVES = 8
 
 
 def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
@@ -145,8 +100,17 @@ def rows_of(mat: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1, mat.size[1]))
 
 
+def _cause(error: PETSc.Error) -> str:
+    """The last line of PETSc's trace, without the rank that it starts with."""
+    return re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1]).rstrip(".")
+
+
 class Solver:
-    """A KSP that raises when it fails.
+    """Solves A x = b with a PETSc KSP, and raises a SolveError where PETSc would keep quiet.
+
+    Args:
+        rows: This rank's rows of A. They fix the pattern; ``factorise`` takes the entries.
+        preconditioner: The rows of another matrix to build the preconditioner from.
 
     Attributes:
         scale: The factor on the stored matrix. PETSc's pivot tolerances are absolute, so
@@ -166,12 +130,15 @@ class Solver:
         self._guide = self._system if preconditioner is None else Operator(comm, preconditioner)
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._system.mat, self._guide.mat)
-        self.ksp.setOptionsPrefix("fem_drift_")
+        self.ksp.setOptionsPrefix(_PREFIX)
+        self._unread, self._is_set_up = set(options), False
         with self._configured():
             self.ksp.setFromOptions()
         self.is_direct = self.ksp.getType() == "preonly"
+        # Other methods update their residual by a recurrence, which can part from the true one.
+        self._verifies_all = not self.is_direct and self.ksp.getType() not in GMRES_TYPES
         if self.ksp.getPC().getType() == "lu":
-            self.ksp.getPC().setFactorPivot(zeropivot=1e-300)
+            self.ksp.getPC().setFactorPivot(zeropivot=_ZERO_PIVOT)
 
     @classmethod
     def of(cls, comm: MPI.Comm, rows: sparse.csr_array, options: Options) -> "Solver":
@@ -183,15 +150,15 @@ class Solver:
     @contextmanager
     def _configured(self) -> Iterator[None]:
         """Hold our options in PETSc's global database for no longer than it reads them."""
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        database = PETSc.Options(_PREFIX)
         try:
             for key, value in self._options.items():
                 database[key] = value
             yield
+            self._unread = {key for key in self._unread if not _compat.was_read(_PREFIX + key)}
         except PETSc.Error as error:
-            cause = str(error).splitlines()[-1].removeprefix("[0] ")
             raise SolveError(
-                f"PETSc cannot set up a solver with {dict(self._options)}: {cause}. "
+                f"PETSc cannot set up a solver with {dict(self._options)}: {_cause(error)}. "
                 "Check the PETSc options."
             ) from error
         finally:
@@ -206,13 +173,25 @@ class Solver:
         with self._configured():
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
+        if not self._is_set_up:
+            # A rank without a share of the coarsest level does not read that level's options.
+            report_unread(self.ksp, set.intersection(*self.comm.allgather(self._unread)))
+            self._unread, self._is_set_up = set(), True
 
     def apply(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a right side that is already multiplied by ``scale``."""
-        self.ksp.solve(scaled_load, solution)
+        try:
+            self.ksp.solve(scaled_load, solution)
+        except PETSc.Error as error:  # no SolveError, after which callers try this KSP again
+            raise InputError(
+                f"PETSc cannot solve with {dict(self._options)}: {_cause(error)}. "
+                "Check the PETSc options."
+            ) from error
         if self.ksp.getConvergedReason() < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             self._fail(f"PETSc reports {names.get(self.ksp.getConvergedReason())}")
+        if self._verifies_all:
+            self.verify(scaled_load, solution)
 
     def verify(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Check the residual: PETSc calls an unstable factorisation or a NaN a success."""
@@ -225,7 +204,8 @@ class Solver:
 
     def solve(self, load: Floats) -> Floats:
         """Solve for a vector, or for each row of an array."""
-        if self.is_direct and self.comm.size == 1 and load.size > 8 * load.shape[-1]:
+        is_many = load.size > _MOST_SEPARATE_SOLVES * load.shape[-1]
+        if self.is_direct and self.comm.size == 1 and is_many:
             self.solve(load[0])
             solutions = np.empty(load.shape)
             self.ksp.matSolve(columns_of(self.scale * load), columns_of(solutions))
