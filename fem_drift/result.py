@@ -1,17 +1,24 @@
 """What a reconstruction returns."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from fem_drift._typing import Floats
+from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
-from fem_drift.parallel import gathered
+from fem_drift.parallel import collectively, gathered, joined
+
+_FEWEST_ROWS = 1001  # of the table on an interval: a row for each thousandth of its length
+_MARGIN = 1e-6  # of the domain's length: a position on its edge, written with six digits
+_SORTING_DIGITS = 10  # vertices whose coordinates differ only by rounding sort as equal
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,31 @@ class Details:
     settings: Mapping[str, Any]
     inputs: tuple[Path, ...]
     tables: tuple[Mapping[str, Any], ...]
+
+
+class _ResultFunction(fem.Function):
+    """A Function that says what to do instead when it is called at a point, or pickled.
+
+    It shares the values of ``function``, and keeps ``space`` in use for later problems to share.
+    """
+
+    def __init__(self, function: fem.Function, space: Space) -> None:
+        super().__init__(function.function_space, function.x, function.name)
+        self._space = space
+
+    def __call__(self, arg: Any, mapping: Any = None, component: tuple = ()) -> Any:
+        if isinstance(arg, str) or mapping:  # UFL's own uses, such as q("+") on a facet
+            return super().__call__(arg, mapping, component)
+        raise TypeError(
+            "a DOLFINx Function cannot be called at a point. Use result.at(points) for the drift, "
+            "or result.table() for the drift with its band."
+        )
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a Result and its Functions cannot be pickled, so they cannot leave their process. "
+            "Pass on the arrays of result.table() or result.at(points) instead."
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,6 +125,73 @@ class Result:
     warnings: tuple[str, ...]
     assumptions: Mapping[str, bool]
     _details: Details = field(repr=False)
+
+    def __post_init__(self) -> None:
+        def guarded(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(guarded, value))
+            is_plain = type(value) is fem.Function
+            return _ResultFunction(value, self._details.space) if is_plain else value
+
+        for name in ("drift", "fit", "lower", "upper", "independence"):
+            object.__setattr__(self, name, guarded(getattr(self, name)))
+
+    def at(self, points: ArrayLike) -> Floats:
+        """Return the drift at some positions, and NaN at those outside the domain.
+
+        Under MPI every rank must pass the same points, and every rank gets all the values.
+
+        Args:
+            points: On an interval, a number or a list of positions. Otherwise one point, or an
+                array with the coordinates along its last axis.
+
+        Returns:
+            An array of the same shape as ``points``. In 2-D and 3-D its last axis holds the
+            components of the drift.
+        """
+        space = self._details.space
+        with collectively(space.comm):
+            x = _as_positions(points, space.dimension)
+        if len(set(space.comm.allgather(zlib.crc32(x.tobytes())))) > 1:
+            raise InputError("the ranks passed different points. Pass the same ones on each.")
+        rows = x.reshape(-1, space.dimension)
+        margin = _MARGIN * space.length + space.rounding
+        in_box = np.all((space.lower - margin <= rows) & (rows <= space.upper + margin), axis=1)
+        values = np.full(rows.shape, np.nan)
+        values[in_box] = evaluate(space, [self.drift], rows[in_box])
+        return values.reshape(x.shape)
+
+    def table(self) -> dict[str, Floats]:
+        """Return the columns of drift.csv by name, as arrays that pandas takes and pickle keeps.
+
+        Under MPI every rank must call it, and every rank gets the whole table.
+        """
+        space = self._details.space
+        if space.dimension == 1:
+            x = np.linspace(space.lower, space.upper, max(_FEWEST_ROWS, len(space.line.nodes)))
+            names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
+            values = evaluate(space, [getattr(self, name) for name in names], x)
+            return dict(zip(["x", *names], np.vstack([x.T, values.T])))
+        axes, layout = "xyz"[: space.dimension], space.drifts
+        vectors = layout.values(self.drift).reshape(-1, space.dimension)
+        rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], vectors]))
+        ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, _SORTING_DIGITS)
+        names = [*axes, *(f"drift_{axis}" for axis in axes)]
+        return dict(zip(names, rows[np.lexsort(ticks.T[::-1])].T.copy()))
+
+
+def _as_positions(points: ArrayLike, dimension: int) -> Floats:
+    try:
+        x = np.asarray(points, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("points must be a number or an array of numbers.") from None
+    # On an interval, rows such as DOLFINx's (x, 0, 0) must not pass for three positions.
+    if (dimension > 1 or x.ndim > 1) and x.shape[-1:] != (dimension,):
+        wanted = "(n,)" if dimension == 1 else f"(n, {dimension})"
+        raise InputError(f"points must have the shape {wanted} on this mesh, not {x.shape}.")
+    if not np.isfinite(x).all():
+        raise InputError("points must be finite. Leave out those that are missing.")
+    return x
 
 
 def details_of(result: Result) -> Details:

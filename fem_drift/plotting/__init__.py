@@ -13,8 +13,8 @@ from fem_drift.result import Result, details_of
 def plot(result: Result, *, truth: Coefficient = None) -> Figure:
     """Draw the drift, the data with their fit, the residuals and the convergence.
 
-    Under MPI every rank must call it. The figure belongs to no window: use its ``savefig``, or
-    ``pyplot.figure(figure)`` to show it.
+    Under MPI every rank must call it. A notebook shows the figure as the value of a cell. It
+    belongs to no window: elsewhere use its ``savefig``, or ``pyplot.figure(figure)`` to show it.
 
     Args:
         result: From ``reconstruct``.

@@ -33,7 +33,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     planes = _planes(result, truth)
     maps = 2 + (truth is not None)
     rows, columns = (2, maps) if is_flat else (maps + 1, 3)
-    figure = Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    figure = panels.NotebookFigure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
     figure.get_layout_engine().set(rect=(0, 0.025, 1, 0.975))  # type: ignore[union-attr, call-arg]
     halves = figure.add_gridspec(2, height_ratios=[rows - 1, 1])
     upper, lower = (figure.add_subfigure(halves[i]) for i in range(2))

@@ -1,13 +1,25 @@
 """What the figures of all dimensions share."""
 
+import io
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_drift.result import Result
 
 _LONGEST_LABEL = 48
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook can show. A plain one shows only after pyplot has drawn another."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
 
 
 def label(axes: Axes, title: str, x: str, y: str) -> None:

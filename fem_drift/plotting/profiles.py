@@ -17,7 +17,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     details = details_of(result)
     space, labels = details.space, details.records[0].labels or ("", "")
     x_name, u_name = labels[0] or "x", labels[1] or "u(x, T)"
-    figure = Figure(figsize=(9, 6.4))
+    figure = panels.NotebookFigure(figsize=(9, 6.4))
     margins = {"left": 0.1, "right": 0.975, "bottom": 0.105, "top": 0.93}
     grid = figure.subplots(2, 2, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.42})
     drift, profile, residuals, convergence = grid.flat
