@@ -11,21 +11,17 @@ from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
-from dolfinx import fem
-from dolfinx.io import XDMFFile
 
 from fem_drift import parallel, plotting
 from fem_drift._typing import Coefficient, Floats
 from fem_drift._version import __version__
-from fem_drift.discrete.geometry import coordinate_element
-from fem_drift.discrete.locate import evaluate
 from fem_drift.io.staging import require_writable, staged
+from fem_drift.io.xdmf_output import write_xdmf
 from fem_drift.result import Result, details_of
 from fem_drift.truth import relative_error
 
 FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
 _FORMAT = 1
-_FEWEST_POINTS = 1001
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
     *("noise", "resolution", "accelerated_from", "warnings", "assumptions", "history"),
@@ -71,17 +67,8 @@ def csv_lines(rows: Floats) -> str:
 
 
 def _drift_table(result: Result) -> tuple[list[str], Floats]:
-    space = details_of(result).space
-    if space.dimension == 1:
-        x = np.linspace(space.lower, space.upper, max(_FEWEST_POINTS, len(space.line.nodes)))
-        names = ["drift"] if result.lower is None else ["drift", "lower", "upper"]
-        columns = evaluate(space, [getattr(result, name) for name in names], x)
-        return ["x", *names], np.hstack([x, columns])
-    axes, layout = "xyz"[: space.dimension], space.drifts
-    vectors = layout.values(result.drift).reshape(-1, space.dimension)
-    rows = parallel.gathered(space.comm, np.hstack([layout.points[:: space.dimension], vectors]))
-    ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, 10)
-    return [*axes, *(f"drift_{axis}" for axis in axes)], rows[np.lexsort(ticks.T[::-1])]
+    columns = result.table()
+    return list(columns), np.column_stack(list(columns.values()))
 
 
 def _fit_table(result: Result) -> tuple[list[str], Floats]:
@@ -121,21 +108,7 @@ def _as_json(item: Any) -> Any:
 
 
 def _write_xdmf(result: Result, path: Path) -> None:
-    domain = details_of(result).space.mesh
     fields = {name: getattr(result, name) for name in ("drift", "lower", "upper", "independence")}
     fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
     fields |= {f"profile_{k}" if len(fits) > 1 else "profile": f for k, f in enumerate(fits, 1)}
-    # XDMF holds values at the mesh's own nodes only.
-    degree = coordinate_element(domain).degree
-    shapes = {field.ufl_shape for field in fields.values() if field is not None}
-    spaces = {s: fem.functionspace(domain, ("Lagrange", degree, s or None)) for s in sorted(shapes)}
-    try:
-        with XDMFFile(domain.comm, path, "w") as file:
-            file.write_mesh(domain)
-            for name, field in fields.items():
-                if field is not None:
-                    nodal = fem.Function(spaces[field.ufl_shape], name=name)
-                    nodal.interpolate(field)
-                    file.write_function(nodal)
-    except RuntimeError as error:
-        raise OSError(str(error)) from error
+    write_xdmf(path, {name: field for name, field in fields.items() if field is not None})
