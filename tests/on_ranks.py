@@ -7,11 +7,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import fem, mesh
+from dolfinx import fem, io, mesh
 
 import fem_drift as fd
+from fem_drift import _compat
+from fem_drift.io import xdmf_output
+from fem_drift.io.meshes import read_mesh
 from support import (
     borehole,
     distance,
@@ -123,23 +127,80 @@ def check_the_plane():
         assert together == pytest.approx(alone, abs=1e-5)
 
 
-def check_a_loop_frees_its_communicators():
-    def spare_communicators():
-        spare = []
-        with contextlib.suppress(MPI.Exception):
-            while len(spare) < 2100:  # more than MPICH has
-                spare.append(WORLD.Dup())
-        for comm in spare:
-            comm.Free()
-        return len(spare)
+def spare_communicators():
+    gc.collect()
+    spare = []
+    with contextlib.suppress(MPI.Exception):
+        while len(spare) < 2100:  # more than MPICH has
+            spare.append(WORLD.Dup())
+    for comm in spare:
+        comm.Free()
+    return len(spare)
 
+
+def check_kept_results_share_their_communicators():
+    V, data, kept = line(10, comm=WORLD), noisy(np.exp, 20, 1e-4), []
+    W = fem.functionspace(mesh.create_unit_square(WORLD, 3, 3), ("Lagrange", 2))
+    samples = [fd.Samples(x := np.random.default_rng(0).random((60, 2)), x[:, k]) for k in (0, 1)]
+
+    def sweep(count):
+        for D in np.linspace(1, 2, count):
+            for method in ("monotone", "bayes"):
+                kept.append(fd.reconstruct(borehole(V, diffusivity=D), data, method=method))
+            walls = [[fd.Value(lambda x, k=k: x[k], "all")] for k in (0, 1)]
+            problems = [fd.Problem(W, diffusivity=D, boundary=b, final_time=np.inf) for b in walls]
+            kept.append(fd.reconstruct(problems, samples).drift)
+        return spare_communicators()
+
+    assert sweep(1) - sweep(6) < 5
+
+
+def check_arrays_of_a_result_reach_every_rank():
+    def solve(comm):
+        problems = field_experiments(mesh.create_unit_square(comm, 4, 4))
+        return fd.reconstruct(problems, field_profiles(problems), steps=2)
+
+    alone, together = same(solve)
+    points = np.random.default_rng(0).random((20, 2))
+    assert together.at(points) == pytest.approx(alone.at(points), abs=1e-5)
+    assert together.table()["drift_y"] == pytest.approx(alone.table()["drift_y"], abs=1e-5)
+    with pytest.raises(fd.InputError, match="different points"):
+        together.at(points[WORLD.rank])
+
+
+def check_a_cubic_mesh_is_written_and_read_back():
+    straight = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    element = basix.ufl.element("Lagrange", "triangle", 3, shape=(2,))
+    V = fem.functionspace(straight, element)
+    mine = slice(0 if WORLD.rank else None)
+    cells, points = V.dofmap.list.astype(np.int64), V.tabulate_dof_coordinates()[:, :2].copy()
+    domain = _compat.create_mesh(WORLD, cells[mine], points[mine], element)
+    field = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
+    field.interpolate(lambda x: x[0] + 2 * x[1])
+    _, (carried,) = xdmf_output._on_quadratic_mesh(domain, [field])
+    x, values = nodes(carried)
+    assert values == pytest.approx(x @ [1, 2])
+    xdmf_output.write_xdmf(path := Path(sys.argv[1], "cubic.xdmf"), {"u": field})
+    assert read_mesh(WORLD, path, None).mesh.geometry.index_map().size_global == 7 * 7
+
+
+def check_an_interval_from_a_file_has_two_ends():
+    path, domain = Path(sys.argv[1], "rod.xdmf"), line(8, comm=WORLD).mesh
+    with io.XDMFFile(WORLD, path, "w") as file:
+        file.write_mesh(domain)
+    V = fem.functionspace(read_mesh(WORLD, path, None).mesh, ("Lagrange", 2))
+    problem = fd.Problem(V, source=2, boundary=[fd.Value(0, "all")], final_time=np.inf)
+    x, u = nodes(fd.simulate(problem, 0))
+    assert u == pytest.approx(x * (1 - x))
+
+
+def check_a_loop_frees_its_communicators():
     def loop(count):
         for _ in range(count):
             fd.reconstruct(borehole(line(10, comm=WORLD)), noisy(np.exp, 20, 0))
             problems = field_experiments(mesh.create_unit_square(WORLD, 3, 3))
             fd.reconstruct(problems, field_profiles(problems), steps=1, max_iterations=1)
         del problems
-        gc.collect()
         return spare_communicators()
 
     assert loop(1) - loop(12) < 6

@@ -80,9 +80,15 @@ class Layout:
 
     def function(self, values: Floats, name: str = "f") -> fem.Function:
         """A new function with these unknowns."""
-        function = fem.Function(self.V, name=name)
+        function = self._blank.copy()
+        function.name = name
         self.assign(function, values)
         return function
+
+    @cached_property
+    def _blank(self) -> fem.Function:
+        """Its copies share its communicators, where each new function would take two more."""
+        return fem.Function(self.V)
 
     def assign(self, function: fem.Function, values: Floats) -> None:
         """Set a function's unknowns, ghosts included."""

@@ -1,6 +1,7 @@
 """A Lagrange space with its quadrature, and the weak forms that every method shares."""
 
 import functools
+import weakref
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,14 @@ from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.line import Line
 from fem_drift.errors import InputError
+
+# The rounding of a position: a share of the length that text with ten digits may lose, and units
+# in the last place for a mesh far from the origin.
+_ROUNDING_SHARE = 1e-9
+_ROUNDING_ULPS = 8
+
+#: By the identity of V, which stays unique because each Space keeps its V alive.
+_in_use: "weakref.WeakValueDictionary[int, Space]" = weakref.WeakValueDictionary()
 
 
 def mass_form(u: Any, v: Any, c: Any, dx: ufl.Measure) -> ufl.Form:
@@ -65,14 +74,28 @@ def _check(V: object) -> None:
 class Space:
     """The space V of the states. Coefficients enter its forms as values at ``quadrature``.
 
+    While ``Space(V)`` is in use and its mesh has not moved, ``Space(V)`` is that same object. Each
+    of its function spaces and matrices holds MPI communicators, and MPICH has only about 2,000.
+
     Attributes:
         lower, upper: Corners of the mesh's bounding box.
         length: Its longest side, the yardstick L of every relative tolerance.
         rounding: How far a position may be off by rounding alone.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __new__(cls, V: fem.FunctionSpace) -> "Space":
         _check(V)
+        known = _in_use.get(id(V))
+        is_current = known is not None and np.array_equal(known._geometry, V.mesh.geometry.x)
+        # Setting up is collective, and ranks need not have collected their garbage alike.
+        if parallel.anywhere(V.mesh.comm, not is_current) or known is None:
+            known = super().__new__(cls)
+            known._set_up(V)
+            _in_use[id(V)] = known
+        return known
+
+    def _set_up(self, V: fem.FunctionSpace) -> None:
+        self._geometry: Floats = V.mesh.geometry.x.copy()
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.dimension: int = self.mesh.topology.dim
         self.degree: int = V.ufl_element().degree
@@ -82,7 +105,7 @@ class Space:
         self.upper: Floats = parallel.largest(self.comm, x.max(axis=0, initial=-np.inf))
         self.length = float((self.upper - self.lower).max())
         farthest = max(np.abs(self.lower).max(), np.abs(self.upper).max())
-        self.rounding = 1e-9 * self.length + 8 * float(np.spacing(farthest))
+        self.rounding = _ROUNDING_SHARE * self.length + _ROUNDING_ULPS * float(np.spacing(farthest))
 
         cell_map = self.mesh.topology.index_map(self.dimension)
         self.owned_cells: int = cell_map.size_local
