@@ -9,7 +9,10 @@ from fem_drift.discrete.layout import Layout
 from fem_drift.errors import InputError
 from fem_drift.parallel import anywhere
 
+# Rings of cells to search for free unknowns. Only a sliver of a domain has none that near.
 _MOST_RINGS = 5
+# A direction with under this share of the neighbours' variance is one that they do not span.
+_UNSPANNED = 1e-4
 
 
 def continued(layout: Layout, entries: Floats, fixed: Mask) -> sparse.csr_array:
@@ -60,6 +63,6 @@ def _affine_fit_at_origin(owner: np.ndarray, offsets: Floats, count: int) -> Flo
     spread = offsets - centre[owner]
     moments = np.zeros((count, dimension, dimension))
     np.add.at(moments, owner, spread[:, :, None] * spread[:, None, :])
-    # The cut-off keeps the fit level in directions that the neighbours do not span.
-    slopes = np.einsum("cij,cj->ci", np.linalg.pinv(moments, 1e-4, hermitian=True), centre)
+    inverses = np.linalg.pinv(moments, _UNSPANNED, hermitian=True)  # level in those directions
+    slopes = np.einsum("cij,cj->ci", inverses, centre)
     return share - np.einsum("si,si->s", spread, slopes[owner])

@@ -16,6 +16,7 @@ from fem_drift.discrete.space import Space
 
 # Points lie this far inside their cell, so that a layered coefficient gives its inner value.
 _INSET = 1e-11
+_DEGREE = 5  # that of the rule inside 2-D and 3-D cells
 
 
 @functools.cache
@@ -26,7 +27,7 @@ def _reference_rule(cell: basix.CellType) -> tuple[Floats, Floats]:
     if dimension == 1:
         on_facet, weights = np.zeros((1, 0)), np.ones(1)
     else:
-        on_facet, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][0], 5)
+        on_facet, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][0], _DEGREE)
     points, normals = [], []
     for facet in basix.topology(cell)[dimension - 1]:
         origin, edges = vertices[facet[0]], vertices[facet[1:dimension]] - vertices[facet[0]]

@@ -6,6 +6,8 @@ from fem_drift._typing import Floats, Indices
 from fem_drift.discrete.layout import Layout
 from fem_drift.errors import InputError
 
+_EVEN_WITHIN = 4  # units in the last place: what rounding does to evenly spaced vertices
+
 
 class Line:
     """The nodes and cells of a 1-D Lagrange space in order of position.
@@ -28,7 +30,8 @@ class Line:
         self.cell_dofs = self.order[degree * np.arange(cells)[:, None] + np.arange(degree + 1)]
         self.to_nodal = np.linalg.inv(np.vander(np.linspace(0, 1, degree + 1), increasing=True)).T
         even = np.linspace(self.vertices[0], self.vertices[-1], cells + 1)
-        self._is_even = np.abs(self.vertices - even).max() <= 4 * np.spacing(np.abs(even).max())
+        rounding = _EVEN_WITHIN * np.spacing(np.abs(even).max())
+        self._is_even = np.abs(self.vertices - even).max() <= rounding
 
     def locate(self, x: Floats) -> tuple[Indices, Floats]:
         """The cell of each position, and ξ in it. The end cells take what lies outside."""

@@ -15,7 +15,17 @@ from fem_drift.discrete import geometry
 from fem_drift.discrete.space import Space
 
 _NOWHERE = np.iinfo(np.int64).max
+# Distances are in reference coordinates, and so shares of a cell.
+_ON_THE_BORDER = 1e-7  # a point this near a cell is in it: far above the pull-back's rounding
+_SLACK = 0.25  # more than straight facets cut off a curved boundary that they resolve
+_FOLD_FREE = 0.3  # how far outside a curved cell its map is trusted not to fold
+# Newton's method starts from the affine map, and converges quadratically in a sound cell.
 _NEWTON_STEPS = 6
+_CONVERGED_STEP = 1e-12
+_SETTLED_STEP = 1e-5
+# A claim on a point holds its distance, in millionths, above 40 bits for the cell's number.
+_DISTANCE_STEPS = 1e6
+_CELL_BITS = 40
 
 
 class Located(NamedTuple):
@@ -50,7 +60,7 @@ class Locator:
 
     @cached_property
     def _loose(self) -> search.BoundingBoxTree:
-        return self._tree(0.25 * self._space.cell_size)
+        return self._tree(_SLACK * self._space.cell_size)
 
     def __call__(self, x: Floats, slack: float = 0.0) -> Located:
         """Locate points that every rank passes.
@@ -59,7 +69,8 @@ class Locator:
             slack: How far outside a cell, as a share of it, a point may lie if no cell holds it.
                 Straight facets cut off points on a curved boundary.
         """
-        found = self._search(self._tight, x, 1e-7 + self._space.rounding / self._space.cell_size)
+        border = _ON_THE_BORDER + self._space.rounding / self._space.cell_size
+        found = self._search(self._tight, x, border)
         if slack and found.lost.any():
             again = np.flatnonzero(found.lost)
             near = self._search(self._loose, x[again], slack)
@@ -78,7 +89,8 @@ class Locator:
         outside = np.maximum(np.maximum(-reference.min(axis=1), far_side - 1), 0)
         near = np.flatnonzero(outside <= slack)
         # The nearest cell wins, and among equals the first in the mesh's original numbering.
-        claims = ((outside[near] * 1e6).astype(np.int64) << 40) + self._names[cells[near]]
+        distances = (outside[near] * _DISTANCE_STEPS).astype(np.int64)
+        claims = (distances << _CELL_BITS) + self._names[cells[near]]
         best = np.full(len(x), _NOWHERE)
         np.minimum.at(best, points[near], claims)
         best = parallel.smallest(self._space.comm, best)
@@ -92,23 +104,26 @@ class Locator:
             return reference
         nodes = self._nodes[cells] - self._middles[cells, None]
         for _ in range(_NEWTON_STEPS):
-            reference = np.clip(reference, -0.3, 1.3)  # the map may fold further out
+            reference = np.clip(reference, -_FOLD_FREE, 1 + _FOLD_FREE)
             table = self._element.tabulate(1, reference)[..., 0]
             miss = offsets - np.einsum("sn,sni->si", table[0], nodes)
             J = np.einsum("jsn,sni->sij", table[1:], nodes)
             J[np.linalg.det(J) == 0] = np.eye(x.shape[1]) * self._space.cell_size
             step = np.linalg.solve(J, miss[..., None])[..., 0]
             reference = reference + step
-            if np.abs(step).max(initial=0) < 1e-12:
+            if np.abs(step).max(initial=0) < _CONVERGED_STEP:
                 break
         # A point for which Newton's method has not settled lies outside this cell.
-        return np.where(np.abs(step).max(axis=1, keepdims=True) < 1e-5, reference, -1.0)
+        return np.where(np.abs(step).max(axis=1, keepdims=True) < _SETTLED_STEP, reference, -1.0)
 
 
 def evaluate(
-    space: Space, functions: Sequence[fem.Function], x: Floats, slack: float = 0.25
+    space: Space, functions: Sequence[fem.Function], x: Floats, slack: float = _SLACK
 ) -> Floats:
-    """Lagrange functions at points that every rank passes: (point, component), NaN outside."""
+    """Lagrange functions at points that every rank passes: (point, component).
+
+    Outside the mesh they are NaN, but on an interval the end cells continue.
+    """
     if space.dimension == 1:
         return np.transpose([space.line.evaluate(space.at_nodes(f)[0], x[:, 0]) for f in functions])
     found, columns = Locator(space)(x, slack), []

@@ -14,8 +14,8 @@ import numpy as np
 from fem_drift._typing import Floats
 from fem_drift.parallel import largest, total
 
-_VALUES_AT_ONCE = 1 << 20
-_NEGLIGIBLE = 1e-13
+_VALUES_AT_ONCE = 1 << 20  # 8 MB for each batch of times
+_NEGLIGIBLE = 1e-13  # of the largest vector: a little above what rounding leaves of it
 
 
 class Separated(NamedTuple):
