@@ -1,5 +1,6 @@
 import struct
 
+import meshio
 import numpy as np
 import pytest
 from dolfinx import io, mesh
@@ -79,9 +80,18 @@ def write_xdmf(path, points, kind, cells, tags=None):
 
 def test_a_flat_xdmf_mesh_with_an_unused_node(tmp_path):
     write_xdmf(tmp_path / "cells.xdmf", np.add(POINTS, [0, 0, 2]), "Triangle", TRIANGLES)
-    write_xdmf(tmp_path / "tags.xdmf", POINTS, "Polyline", [LEFT, RIGHT, STRAY], [7, 8, 8])
+    write_xdmf(tmp_path / "tags.xdmf", POINTS, "Polyline", [LEFT, STRAY, RIGHT], [7, 8, 8])
     tagged = read_mesh(SELF, tmp_path / "cells.xdmf", tmp_path / "tags.xdmf")
     assert tagged.mesh.geometry.dim == 2
+    assert midpoints(tagged) == {"7": [[0, 0.5]], "8": [[1, 0.5]]}
+
+
+def test_the_compressed_arrays_of_meshio(tmp_path):
+    pytest.importorskip("h5py")
+    meshio.write(tmp_path / "cells.xdmf", meshio.Mesh(POINTS, [("triangle", TRIANGLES)]))
+    tags = meshio.Mesh(POINTS, [("line", [LEFT, RIGHT])], cell_data={"tags": [[7, 8]]})
+    meshio.write(tmp_path / "tags.xdmf", tags)
+    tagged = read_mesh(SELF, tmp_path / "cells.xdmf", tmp_path / "tags.xdmf")
     assert midpoints(tagged) == {"7": [[0, 0.5]], "8": [[1, 0.5]]}
 
 

@@ -16,6 +16,7 @@ from xml.etree.ElementTree import Element, SubElement
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import mesh
 from dolfinx.io import XDMFFile
 
 from fem_drift._typing import Indices
@@ -87,16 +88,29 @@ def _grids(path: Path) -> list[_Grid]:
 def _tagged_facets(grid: _Grid) -> dict[str, Indices]:
     with _opened(grid.path, grid.part("Topology")) as file:
         facets = file.read_topology_data(_NAME)
-    # DOLFINx has no reader for a bare attribute, but reads whole numbers as cells of one node.
-    item = copy.copy(grid.part("Attribute").findall("DataItem")[0])
-    if item.get("Dimensions", "").split() not in ([str(len(facets))], [str(len(facets)), "1"]):
-        raise InputError(f"the tags in {grid.path.name} must be one whole number for each facet.")
-    item.attrib = item.attrib | {"Dimensions": f"{len(facets)} 1"}
-    as_cells = Element("Topology", TopologyType="PolyVertex", NumberOfElements=str(len(facets)))
-    as_cells.append(item)
-    with _opened(grid.path, as_cells) as file:
-        numbers = file.read_topology_data(_NAME).ravel()
+    numbers = _read_tags(grid, len(facets))
     return {str(number): facets[numbers == number] for number in np.unique(numbers)}
+
+
+def _read_tags(grid: _Grid, count: int) -> Indices:
+    """A grid's attribute. DOLFINx reads one only onto a mesh, so tag k goes to x = k on a line."""
+    attribute = grid.part("Attribute")
+    shape = attribute.findall("DataItem")[0].get("Dimensions", str(count)).split()
+    if shape not in ([str(count)], [str(count), "1"]):
+        raise InputError(f"the tags in {grid.path.name} must be one whole number for each facet.")
+    numbers = np.zeros(count, dtype=np.int32)
+    if count:
+        line = mesh.create_interval(MPI.COMM_SELF, count, [0, count])
+        line.topology.create_connectivity(0, 1)
+        vertices = Element("Topology", TopologyType="PolyVertex", NumberOfElements=str(count))
+        item = SubElement(vertices, "DataItem", Dimensions=f"{count} 1", Format="XML")
+        item.text = " ".join(map(str, range(count)))
+        with _opened(grid.path, attribute, vertices) as file:
+            tags = file.read_meshtags(line, _NAME)
+        numbers[mesh.compute_midpoints(line, 0, tags.indices)[:, 0].round().astype(int)] = (
+            tags.values
+        )
+    return numbers
 
 
 def _heavy_data(path: Path, item: Element) -> tuple[Path, str]:
@@ -108,19 +122,35 @@ def _heavy_data(path: Path, item: Element) -> tuple[Path, str]:
 
 
 @contextmanager
-def _opened(path: Path, part: Element) -> Iterator[XDMFFile]:
-    """Show DOLFINx one <Topology> or <Geometry> of a file, as a file of its own."""
+def _opened(path: Path, part: Element, *inline: Element) -> Iterator[XDMFFile]:
+    """Show DOLFINx one part of a grid as a file of its own, beside any parts of our making."""
     root, part = Element("Xdmf", Version="3.0"), copy.deepcopy(part)
-    SubElement(SubElement(root, "Domain"), "Grid", Name=_NAME).append(part)
+    SubElement(SubElement(root, "Domain"), "Grid", Name=_NAME).extend([*inline, part])
     item, encoding = part.findall("DataItem")[0], XDMFFile.Encoding.ASCII
-    with tempfile.TemporaryDirectory() as folder:
-        if item.get("Format") == "HDF":
-            heavy_file, dataset = _heavy_data(path, item)
-            Path(folder, "part.h5").symlink_to(heavy_file.resolve())
-            item.text, encoding = f"part.h5:{dataset}", XDMFFile.Encoding.HDF5
-        ElementTree.ElementTree(root).write(Path(folder, "part.xdmf"))
-        try:
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            if item.get("Format") == "HDF":
+                heavy_file, dataset = _heavy_data(path, item)
+                _provide(heavy_file, dataset, Path(folder, "part.h5"))
+                item.text, encoding = f"part.h5:{dataset}", XDMFFile.Encoding.HDF5
+            ElementTree.ElementTree(root).write(Path(folder, "part.xdmf"))
             with XDMFFile(MPI.COMM_SELF, Path(folder, "part.xdmf"), "r", encoding) as file:
                 yield file
-        except (RuntimeError, ValueError) as error:
-            raise InputError(f"DOLFINx cannot read it ({error}). Write it with XDMFFile.") from None
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, KeyError, OSError) as error:
+        raise InputError(
+            f"cannot read its {part.tag} ({error}). Write it with XDMFFile. If its arrays are "
+            "compressed, as meshio's are, install h5py."
+        ) from None
+
+
+def _provide(heavy_file: Path, dataset: str, target: Path) -> None:
+    """Put a dataset in ``target``, unpacked if we can: some builds of DOLFINx lack gzip."""
+    try:
+        import h5py
+    except ImportError:
+        target.symlink_to(heavy_file.resolve())
+        return
+    with h5py.File(heavy_file) as packed, h5py.File(target, "w") as plain:
+        plain[dataset] = packed[dataset][()]
