@@ -54,6 +54,8 @@ def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
     topology = space.mesh.topology
     topology.create_connectivity(space.dimension - 1, space.dimension)
     exterior = mesh.exterior_facet_indices(topology)
+    if space.dimension == 1:  # without ghost cells, a vertex between two ranks passes for an end
+        exterior = np.intersect1d(exterior, np.hstack([_select(space, s, s) for s in SIDES[:2]]))
     taken = np.zeros(topology.index_map(space.dimension - 1).size_local, dtype=bool)
     is_rest = [isinstance(c.on, str) and c.on == "all" for c in conditions]
     if sum(is_rest) > 1:

@@ -17,6 +17,7 @@ from ufl.domain import extract_unique_domain
 from fem_drift import elementary
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.clock import constants_read_by, snapshots
+from fem_drift.discrete.compilation import compile_expression
 from fem_drift.discrete.geometry import Sites, describe_point
 from fem_drift.errors import InputError
 from fem_drift.parallel import collectively
@@ -179,7 +180,9 @@ class Field:
             # An expression whose derivatives leave only numbers would forget its mesh.
             value += fem.Constant(domain, 0.0) * ufl.SpatialCoordinate(domain)[0]
             try:
-                self._expressions[key] = fem.Expression(value, sites.reference, comm=domain.comm)
+                self._expressions[key] = compile_expression(domain.comm, value, sites.reference)
+            except InputError:
+                raise
             except Exception as error:  # UFL, FFCx and DOLFINx each raise their own
                 raise InputError(
                     f"DOLFINx cannot evaluate {self.name} ({str(error)[:120]}). Make it of real, "

@@ -17,11 +17,16 @@ Callback = Callable[[int, fem.Function], object]
 
 @dataclass(frozen=True)
 class Controls:
-    """When to stop, and whom to tell of each iterate."""
+    """Where to start, when to stop, and whom to tell of each iterate.
+
+    Attributes:
+        guess: The first drift, at the nodes of the space in which the method seeks it.
+    """
 
     tolerance: float
     max_iterations: int
     callback: Callback | None
+    guess: Floats | None = None
 
     def announce(self, iteration: int, make_drift: Callable[[], fem.Function]) -> None:
         """Hand the user's callback a drift of its own."""

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.coefficients import vector_fields
+from fem_drift.coefficients import Sampler, vector_fields
 from fem_drift.discrete.algebra import (
     Operator,
     Options,
@@ -16,7 +16,6 @@ from fem_drift.discrete.algebra import (
     stepping_options,
     wrap,
 )
-from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.model import Model
 from fem_drift.parallel import anywhere
@@ -137,12 +136,32 @@ class Run:
         )
         self._weights[:, 0] = 1  # exactly, for the part that is constant in time
 
-    def __call__(self, fitted: Floats, observe: Observer | None = None) -> State:
-        """Solve with the stepper's current drift and these fitted boundary values."""
+    def __call__(
+        self, fitted: Floats, observe: Observer | None = None, nudge: Floats | float = 0.0
+    ) -> State:
+        """Solve with the stepper's current drift and these fitted boundary values.
+
+        Args:
+            nudge: Added at all times to the boundary values, and elsewhere to the load.
+        """
         self._modes[0] = self._constant + self.stepper.pin * (fitted @ self.model.fitted)
+        self._modes[0] += nudge * np.where(
+            self.model.fixed, self.stepper.pin, self.stepper.solver.scale
+        )
         start = self.model.initial - self._level
         state = self.stepper.march(start, self._weights, self._modes, observe)
         return State(state.profile + self._level, state.rate)
+
+    def following(self, drift: Sampler) -> Observer:
+        """Factorise for the first stage, and return an observer that does so for each next one."""
+        times = iter(self.times[1:, None])
+
+        def prepare(*_: object) -> None:
+            if (time := next(times, None)) is not None:
+                self.stepper.factorise(self.model.space.convection(drift(time)[0]))
+
+        prepare()
+        return prepare
 
 
 class Forward:
@@ -179,23 +198,41 @@ class Forward:
 
     def __call__(
         self,
-        drift: Floats,
+        drift: Floats | Sampler,
         fitted: Sequence[Floats],
         observers: Sequence[Observer | None] | None = None,
+        nudges: Sequence[Floats | float] | None = None,
     ) -> list[State]:
-        """Solve every experiment for a drift given at the quadrature points."""
-        convection = self.space.convection(drift)
-        for stepper in self.steppers:
-            stepper.factorise(convection)
+        """Solve every experiment for a drift at the quadrature points, which may vary in time."""
         self._tally[0] += len(self.runs)
-        watchers = observers or [None] * len(self.runs)
+        count = len(self.runs)
+        arguments = zip(self.runs, fitted, observers or [None] * count, nudges or [0.0] * count)
         with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
-            return [run(values, watch) for run, values, watch in zip(self.runs, fitted, watchers)]
+            if callable(drift):
+                return [run(values, run.following(drift)) for run, values, _, _ in arguments]
+            convection = self.space.convection(drift)
+            for stepper in self.steppers:
+                stepper.factorise(convection)
+            return [run(values, observe, nudge) for run, values, observe, nudge in arguments]
 
 
-def sample_drift(space: Space, drift: Coefficient, name: str = "drift") -> Floats:
-    """A drift from the user at the quadrature points: (component, site)."""
-    return np.array([field(space.quadrature) for field in vector_fields(name, drift, space.mesh)])
+def sample_drift(model: Model, drift: Coefficient, name: str = "drift") -> Floats:
+    """A steady drift from the user at the quadrature points: (component, site)."""
+    sampled = _sample_drift(model, drift, name)
+    if callable(sampled):
+        raise InputError(f"{name} holds the time, but must not depend on it here. Remove t.")
+    return sampled
+
+
+def _sample_drift(model: Model, drift: Coefficient, name: str) -> Floats | Sampler:
+    space = model.space
+    fields = vector_fields(name, drift, space.mesh, model.problem._clock)
+    if not any(field.varies for field in fields):
+        return np.array([field(space.quadrature) for field in fields])
+    if model.steady:
+        raise InputError(f"{name} holds the time in a steady problem. Remove t from it.")
+    samplers = [field.sampler(space.quadrature) for field in fields]
+    return lambda times: np.stack([sample(times) for sample in samplers], axis=1)
 
 
 def simulate(
@@ -210,7 +247,8 @@ def simulate(
 
     Args:
         problem: The experiment.
-        drift: q, in length/time: a scalar on an interval, else a vector.
+        drift: q, in length/time: a scalar on an interval, else a vector. It may hold the
+            problem's ``time``.
         steps: Time steps. By default they are doubled until u(T) settles.
         scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
         petsc_options: Options for the linear solver, such as ``{"pc_type": "gamg"}``.
@@ -232,12 +270,12 @@ def simulate_all(
     space = models[0].space
     stepping = Stepping(scheme, steps, default_steps(space.dimension))
     with space.layout.computing():
-        values = sample_drift(space, drift)
+        values = _sample_drift(models[0], drift, "drift")
         profiles = _settled(Forward(models, stepping, petsc_options), values)
     return [space.layout.function(profile, "profile") for profile in profiles]
 
 
-def _settled(forward: Forward, drift: Floats) -> Floats:
+def _settled(forward: Forward, drift: Floats | Sampler) -> Floats:
     space, models = forward.space, [run.model for run in forward.runs]
 
     def solve(forward: Forward) -> Floats:

@@ -116,6 +116,11 @@ class Model:
         return self.space.layout.spread(self.problem._initial(self.space.nodes))
 
     @cached_property
+    def nodal_diffusivity(self) -> Floats:
+        """D at the nodes."""
+        return self.space.layout.spread(self.problem._diffusivity(self.space.nodes))
+
+    @cached_property
     def reaction_mass(self) -> Floats:
         """The entries of R = (c u, v)."""
         return self.space.weighted_mass(self.reaction)

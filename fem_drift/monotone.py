@@ -123,10 +123,12 @@ def iterate(K: Projection, forward: Forward, controls: Controls, accelerate: boo
     """Find the fixed point of K, refining the time steps if they are ours to choose."""
     models = [run.model for run in forward.runs]
     iteration = _Iteration(K, controls, accelerate, models[0].speed)
-    drift, reason, time_error = K(), "steady", None
+    is_steady = all(model.steady for model in models)
+    drift = K() if controls.guess is None or is_steady else controls.guess
+    reason, time_error = "steady", None
     iteration.announce(drift)
     while True:
-        if not all(model.steady for model in models):
+        if not is_steady:
             drift, reason = iteration.run(forward, drift)
         converged = reason in ("steady", "tolerance")
         if not converged:

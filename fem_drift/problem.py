@@ -68,7 +68,7 @@ class Problem:
         # What a problem file read, and the report's entry for each of its tables.
         self._files: tuple[Path, ...] = ()
         self._tables: tuple[dict[str, Any], ...] = ()
-        clock = None if time is ... else time
+        self._clock = clock = None if time is ... else time
         if clock is not None and (not isinstance(clock, fem.Constant) or clock.ufl_shape):
             raise InputError("time must be a scalar fem.Constant, or None.")
         if initial is None and not self._steady:

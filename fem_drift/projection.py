@@ -231,6 +231,7 @@ class DriftOperator:
 
     def __call__(self, drift: Coefficient) -> fem.Function:
         """Kψ, at the cost of one forward solve for each experiment."""
+        model = self._derivatives.models[0]
         with self._space.layout.computing():
-            states = self._forward(sample_drift(self._space, drift), self._projection.fitted)
+            states = self._forward(sample_drift(model, drift), self._projection.fitted)
             return self._space.drifts.function(self._projection(states), "drift")

@@ -1,18 +1,24 @@
 """The main job: from problems and data to a checked drift."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from dolfinx import fem
 
 from fem_drift import limits, monotone
+from fem_drift._typing import Coefficient, Floats, Mask
 from fem_drift.bayes import fit as bayes
+from fem_drift.coefficients import vector_fields
+from fem_drift.data.correlation import WhiteErrors
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
 from fem_drift.diagnostics import assumptions, discretisation, measurements, reliability
 from fem_drift.diagnostics.tables import spikes
 from fem_drift.discrete.algebra import Options
+from fem_drift.discrete.geometry import Sites
+from fem_drift.ends import Mismatch
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.estimate import Callback, Controls, Estimate
 from fem_drift.experiments import pair_up
@@ -33,6 +39,9 @@ class _Outcome(NamedTuple):
     estimate: Estimate
     smoothings: Sequence[float | None]
     noises: Sequence[float | None]
+    errors: Sequence[WhiteErrors | None]
+    mismatches: Sequence[Mismatch | None]
+    trusted: Mask
     warnings: list[str]
     fields: dict[str, Any]
 
@@ -45,6 +54,7 @@ def reconstruct(
     prior: str | None = None,
     smoothing: Smoothing = "auto",
     noise: float | None = None,
+    guess: Coefficient = None,
     steps: int | None = None,
     scheme: str | None = None,
     accelerate: bool = True,
@@ -63,6 +73,8 @@ def reconstruct(
         prior: For "bayes": "smooth" (the default), or "blocky" for layers and jumps.
         smoothing: For "monotone": the mollifier's λ, "auto" or "none". See ``mollify``.
         noise: The samples' standard deviation σ, if known.
+        guess: The drift from which the search starts. By default "monotone" takes the paper's
+            q₀, and "bayes" the constant that fits best.
         steps: Time steps. By default they are refined until they no longer affect the drift.
         scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
         accelerate: Whether a slow monotone iteration may switch to Anderson acceleration.
@@ -100,6 +112,8 @@ def reconstruct(
     settings["max_iterations"] = controls.max_iterations
     with space.layout.computing():
         observed = [Observations(space, each, sigma) for each in datasets]
+        if guess is not None:
+            controls = replace(controls, guess=_nodal_guess(models[0], guess))
         if method == "bayes":
             settings["prior"] = prior or "smooth"
             outcome = _bayes(models, observed, stepping, controls, petsc_options, prior == "blocky")
@@ -111,6 +125,20 @@ def reconstruct(
         result = _result(models, observed, outcome, settings, is_single)
         del observed, outcome  # so that leaving the block frees their PETSc objects
     return result
+
+
+def _nodal_guess(model: Model, guess: Coefficient) -> Floats:
+    """A guess as unknowns of the drift's space."""
+    drifts = model.space.drifts
+    fields = vector_fields("guess", guess, model.space.mesh, model.problem._clock)
+    if any(field.varies for field in fields):
+        raise InputError("guess must not depend on time. Remove t from it.")
+    cell_dofs = drifts.V.dofmap.list
+    sites = Sites(drifts.V.mesh, model.space.cells, drifts.V.ufl_element().basix_element.points)
+    function = fem.Function(drifts.V)
+    for axis, field in enumerate(fields):
+        function.x.array[len(fields) * cell_dofs.ravel() + axis] = field(sites)
+    return drifts.values(function)
 
 
 def _monotone(
@@ -127,7 +155,7 @@ def _monotone(
     derivatives = Derivatives(models, [profile.values for profile in profiles])
     # Whoever turns the smoothing off for noisy data wants to see what happens.
     if not any(p.smoothing == 0 and not each.is_clean for p, each in zip(profiles, observed)):
-        reliability.require_slope(derivatives, observed[0].origin.prefix)
+        reliability.require_slope(derivatives, observed)
     # Each experiment counts by the inverse variance of its q·∇g, to which the mesh adds a little.
     errors = np.array([space.rms(profile.spread) for profile in profiles])
     weights = 1 / (errors**2 + (1e-4 * models[0].speed * derivatives.steepness) ** 2)
@@ -139,8 +167,13 @@ def _monotone(
         "resolution": max(profile.resolution for profile in profiles),
         "independence": space.layout.function(derivatives.independence, "independence"),
     }
-    warnings = list(reliability.of_monotone(estimate, derivatives, profiles, observed, weights))
-    return _Outcome(estimate, smoothings, [profile.noise for profile in profiles], warnings, fields)
+    found = reliability.of_monotone(estimate, derivatives, profiles, observed, weights)
+    noise = [p.noise for p in profiles], [p.errors for p in profiles]
+    mismatches = [
+        reliability.mismatch_of_exact(model, p.values) if each.is_clean else p.mismatch
+        for model, p, each in zip(models, profiles, observed)
+    ]
+    return _Outcome(estimate, smoothings, *noise, mismatches, *found, fields)
 
 
 def _bayes(
@@ -158,8 +191,9 @@ def _bayes(
         "prior_weight": found.prior_weight,
         "resolution": found.resolution,
     }
-    warnings = list(reliability.of_band(found, models[0]))
-    return _Outcome(found.estimate, [None] * len(models), found.noises, warnings, fields)
+    doubts = reliability.of_band(found, models[0])
+    noise = found.noises, found.errors, found.mismatches
+    return _Outcome(found.estimate, [None] * len(models), *noise, *doubts, fields)
 
 
 def _result(
@@ -172,10 +206,9 @@ def _result(
     estimate, space = outcome.estimate, models[0].space
     fits = [space.layout.function(values, "profile") for values in estimate.fits]
     drift = space.at_nodes(estimate.drift)
-    warnings = list(
-        discretisation.check(models, estimate, drift, has_band="lower" in outcome.fields)
-    )
-    warnings += outcome.warnings
+    warnings = list(outcome.warnings)
+    if estimate.converged:
+        warnings += measurements.oscillation(observed, drift, outcome.trusted)
     warnings += measurements.coverage(observed, outcome.fields["resolution"])
     tables = [table for model in models for table in model.problem._tables]
     tables = [table for k, table in enumerate(tables) if table not in tables[:k]]
@@ -187,7 +220,10 @@ def _result(
         misfit = data.misfit(estimate.fits[k], predicted)
         where = f" (experiment {k + 1})" if len(models) > 1 else ""
         if estimate.converged:
-            doubts = measurements.agreement(model, data, predicted, misfit)
+            doubts = [
+                *measurements.boundary(outcome.mismatches[k], data),
+                *measurements.agreement(model, data, predicted, misfit, outcome.errors[k]),
+            ]
             warnings += [text + where for text in doubts]
         facts = {
             "data": str(data.origin.path) if data.origin.path else None,
@@ -195,6 +231,8 @@ def _result(
             **{key: data.origin.facts[key] for key in ("columns_read", "footers", "spikes")},
             "samples": data.count,
             "dropped": data.dropped,
+            "independent": len(data.used.y) if data.used is not data.kept else data.count,
+            "correlation_length": getattr(outcome.errors[k], "length", 0.0) * data.count,
             "weighted": data.kept.sigma is not None,
             "misfit_rms": misfit,
             "smoothing": outcome.smoothings[k],
@@ -204,6 +242,11 @@ def _result(
         is_distributed = space.layout.comm.size > 1 and not data.is_complete and data.exact is None
         table = data.table(estimate.fits[k], predicted)
         records.append(Record(table, is_distributed, data.origin.labels, facts))
+
+    # A smoothed drift, or a prior's, is as rough as the data make it and not as the mesh does.
+    is_interpolated = "lower" not in outcome.fields and not any(outcome.smoothings)
+    spacing = max(each.spacing for each in observed) if is_interpolated else None
+    warnings = discretisation.check(models, estimate, drift, outcome.trusted, spacing, warnings)
 
     stepping, is_steady = estimate.forward.stepping, all(model.steady for model in models)
     settings |= {

@@ -23,8 +23,9 @@ from scipy import sparse
 
 from fem_drift import parallel
 from fem_drift._typing import Floats, Indices
-from fem_drift.data.observations import Compressed
+from fem_drift.data.compression import Compressed
 from fem_drift.discrete.algebra import Operator, Options, Solver, chosen_options, rows_of
+from fem_drift.ends import stated_ends
 from fem_drift.model import Model
 
 _MOST_EXACT_TRACE = 200_000  # rows × unknowns
@@ -34,15 +35,17 @@ class Fit(NamedTuple):
     """A smoothed profile.
 
     Attributes:
-        squares: The weighted residual sum of squares.
+        residual: The compressed residual.
         freedom: df, the trace of the map from the samples to their fit.
         spread: The standard deviation of q·∇g at each node, for noise of σ = 1.
+        end_responses: How the residual falls as the datum of each stated end rises by one.
     """
 
     profile: Floats
-    squares: float
+    residual: Floats
     freedom: float
     spread: Floats
+    end_responses: Floats
 
 
 class Smoother:
@@ -92,6 +95,7 @@ class Smoother:
         self._guide = None if is_direct else paired([(0, 0), (1, 1)], False)
         guide = None if self._guide is None else self._guide.real
         self._solver = Solver(layout.comm, self._system.real, self._options, guide)
+        self.ends = stated_ends(model)
         self._free_shapes = self._unpenalised(stiffness, trend_degree)
 
     def _unpenalised(self, stiffness: Floats, trend_degree: int) -> Floats:
@@ -120,41 +124,56 @@ class Smoother:
 
     def __call__(self, smoothing: float, with_noise: bool = True) -> Fit:
         """Fit with this λ. ``freedom`` and ``spread`` are zero without ``with_noise``."""
-        model, data, layout, shapes = self._model, self._data, self._layout, self._free_shapes
-        kappa = np.sqrt(smoothing * model.space.volume)
+        model, data, layout = self._model, self._data, self._layout
+        self._kappa = kappa = np.sqrt(smoothing * model.space.volume)
         guide = (
             None if self._guide is None else kappa * self._guide.data.real + self._guide.data.imag
         )
         self._solver.factorise(kappa * self._system.data.real + self._system.data.imag, guide)
 
-        # One solve each for the shapes, the data and the probes, all as Rᵀ(something).
-        probes = self._probes if with_noise else np.empty((0, layout.size))
-        pulls = data.rows.transposed(np.vstack([data.rows @ shapes[..., 0], data.target]))
-        pulls, free, first = np.vstack([pulls, probes]), ~model.fixed, len(shapes)
-        loads = np.zeros((len(pulls), layout.size, 2))
-        np.multiply(pulls, -self._density * free, out=loads[..., 1])
         values = model.final_values - data.offset * (1 - model.fitted.sum(axis=0))
-        loads[first, :, 0] = kappa * (model.final_flux * free + self._pin * values)
-        solved = self._solver.solve(loads.reshape(len(loads), -1)).reshape(loads.shape)
-        solved[..., 1] /= kappa
-        fits = solved[first:]
-        if first:  # fit the shapes to what the penalised part leaves over
-            leftover = shapes - solved[:first]
-            normal = layout.dot(pulls[:first], leftover[..., 0].T)
-            missed = layout.dot(shapes[..., 0], pulls[first:].T) - layout.dot(
-                pulls[:first], fits[..., 0].T
-            )
-            scale = np.abs(np.diag(normal))[:, None] ** -0.5
-            amounts = (
-                scale * np.linalg.lstsq(scale * normal * scale.T, scale * missed, rcond=1e-9)[0]
-            )
-            fits = fits + np.tensordot(amounts.T, leftover, 1)
+        boundary = [model.final_flux * ~model.fixed + self._pin * values]
+        boundary += [end.load * np.where(model.fixed, self._pin, 1) for end in self.ends]
+        probes = self._probes if with_noise else np.empty((0, layout.size))
+        silent = np.zeros((len(self.ends), layout.size))
+        fits = self._solve(np.vstack([data.rows.transposed(data.target), silent, probes]), boundary)
 
-        profile = fits[0, :, 0] + data.offset
-        freedom = parallel.total(layout.comm, np.einsum("pn,pn->", probes, fits[1:, :, 0]))
-        felt = self._to_w * fits[1:, :, 1] - model.sensitivity * fits[1:, :, 0]
-        spread = np.sqrt(np.einsum("pn,pn->n", felt, felt))
-        return Fit(profile, data.squares(data.residual(profile)), float(freedom), spread)
+        profile, noises = fits[0, :, 0] + data.offset, fits[len(boundary) :]
+        freedom = parallel.total(layout.comm, np.einsum("pn,pn->", probes, noises[..., 0]))
+        spread = np.linalg.norm(self._effect_on_transport(noises), axis=0)
+        responses = data.rows @ fits[1 : len(boundary), :, 0]
+        return Fit(profile, data.residual(profile), float(freedom), spread, responses)
+
+    def bias(self, fit: Fit) -> Floats:
+        """What smoothing the latest fit once more would take from q·∇g (Tukey's twicing)."""
+        again = self._solve(self._data.rows.transposed(fit.residual[None]), [])
+        return self._effect_on_transport(again)[0]
+
+    def _effect_on_transport(self, pairs: Floats) -> Floats:
+        return self._to_w * pairs[..., 1] - self._model.sensitivity * pairs[..., 0]
+
+    def _solve(self, sources: Floats, boundary: list[Floats]) -> Floats:
+        """Pairs (g, w) for some data, each as Rᵀd. The first few have these boundary loads."""
+        data, layout, shapes = self._data, self._layout, self._free_shapes
+        count = len(shapes)
+        sources = np.vstack([data.rows.transposed(data.rows @ shapes[..., 0]), sources])
+        loads = np.zeros((len(sources), layout.size, 2))
+        np.multiply(sources, -self._density * ~self._model.fixed, out=loads[..., 1])
+        for load, known in zip(loads[count:], boundary):
+            load[:, 0] = self._kappa * known
+        solved = self._solver.solve(loads.reshape(len(loads), -1)).reshape(loads.shape)
+        solved[..., 1] /= self._kappa
+        fits = solved[count:]
+        if not count:
+            return fits
+        # Fit the shapes that cost nothing to what the penalised part leaves over.
+        leftover = shapes - solved[:count]
+        normal = layout.dot(sources[:count], leftover[..., 0].T)
+        missed = layout.dot(shapes[..., 0], sources[count:].T)
+        missed -= layout.dot(sources[:count], fits[..., 0].T)
+        scale = np.abs(np.diag(normal))[:, None] ** -0.5
+        amounts = scale * np.linalg.lstsq(scale * normal * scale.T, scale * missed, rcond=1e-9)[0]
+        return fits + np.tensordot(amounts.T, leftover, 1)
 
 
 def _signs(names: Indices, count: int) -> Floats:

@@ -4,7 +4,6 @@ import numpy as np
 
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.coefficients import vector_fields
-from fem_drift.forward import sample_drift
 from fem_drift.parallel import total
 from fem_drift.result import Result, details_of
 
@@ -12,7 +11,7 @@ from fem_drift.result import Result, details_of
 def relative_error(result: Result, truth: Coefficient) -> float:
     """The L² error over the truth's norm, or the RMS error where the truth is zero."""
     space = details_of(result).space
-    exact = sample_drift(space, truth, "truth")
+    exact = np.array([f(space.quadrature) for f in vector_fields("truth", truth, space.mesh)])
     error, size = (
         float(total(space.layout.comm, space.load((each**2).sum(axis=0)).sum()))
         for each in (space.quadrature.values_of(result.drift) - exact, exact)

@@ -76,8 +76,8 @@ def test_smoothing_at_its_limit():
 
 def test_a_coarse_mesh():
     data = noisy(steady_profile(lambda x: np.sin(40 * x)), 2001, 0)
-    assert "Coarse mesh" in kinds(fd.reconstruct(borehole(line(12)), data))
-    assert not fd.reconstruct(borehole(line(250)), data).warnings
+    assert "Coarse mesh" in kinds(fd.reconstruct(borehole(line(12)), data, noise=0))
+    assert not fd.reconstruct(borehole(line(250)), data, noise=0).warnings
 
 
 def test_time_steps_are_refined_unless_they_are_fixed():

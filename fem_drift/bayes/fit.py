@@ -4,6 +4,7 @@ Starting from a rough drift and choosing the weight anew at each step fails on m
 which never quite fit the model: σ collapses, or the steps cycle.
 """
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,9 @@ from fem_drift._typing import Floats
 from fem_drift.bayes.misfit import Misfit
 from fem_drift.bayes.posterior import Noise, Posterior, half_width, shares_of
 from fem_drift.bayes.priors import PERSISTENCES, Prior
+from fem_drift.data.correlation import Candidate, CorrelatedErrors, WhiteErrors, find_errors
 from fem_drift.data.observations import Observations
+from fem_drift.ends import Mismatch, stated_ends
 from fem_drift.errors import InputError, SolveError
 from fem_drift.estimate import Controls, Estimate, resolve_time
 from fem_drift.forward import Forward, State
@@ -33,6 +36,12 @@ _MOST_STEPS = 40
 #: The smooth prior's share in the blocky band.
 _DOUBT = 0.25
 _TIME_ERROR = 1e-3
+#: A constant drift that leaves this share of the data's variance may lie in the wrong basin.
+_POOR_FIT = 0.01
+#: The search for a basin goes up to a cell Péclet number of two, and to this root of Pe.
+_MOST_ROOT = 60
+#: A boundary datum this many 95% half-widths from what the samples say is contradicted.
+_CONTRADICTED = 1.5
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,8 @@ class Inference:
     noises: list[float]
     resolution: float
     hit_limit: bool
+    errors: list[WhiteErrors]
+    mismatches: list[Mismatch | None]
 
 
 @dataclass(frozen=True)
@@ -217,25 +228,116 @@ class _Search:
         return max(self.relative(change, stage.parameters), 5 * _TIME_ERROR * min(blur, 1))
 
     def from_constant(self) -> _Stage:
-        prior = Prior(self.misfit.knots.x, self.misfit.size)
-        stage = self.at(np.zeros(self.misfit.size), prior, None)
-        return self.follow(self.descend(stage, _ROUGHLY_SETTLED))
+        """Fit a constant drift, or start from the guess, and then loosen the prior."""
+        prior, guess = Prior(self.misfit.knots.x, self.misfit.size), self.controls.guess
+        start = np.zeros(self.misfit.size)
+        if guess is not None:
+            line = self.misfit.forward.space.line
+            start[: len(self.misfit.knots.x)] = line.evaluate(guess, self.misfit.knots.x)
+            stage = self.at(start / self.misfit.speed, prior, None)
+            walk = prior.split(stage.parameters)[1]
+            # A prior that calls the guess typical, so that the first steps do not flatten it.
+            weight = min(stage.weight, self.noise.sigma**2 / (np.mean(walk**2) + 1e-300))
+            return self.follow(self.descend(replace(stage, weight=weight), _ROUGHLY_SETTLED))
+        stage = self.descend(self.at(start, prior, None), _ROUGHLY_SETTLED)
+        if (better := self._other_basin(stage)) is not None:
+            stage = self.descend(self.at(better, prior, None), _ROUGHLY_SETTLED)
+        return self.follow(stage)
+
+    def _other_basin(self, stage: _Stage) -> Floats | None:
+        """A constant drift that fits better than a poor local minimum, if there is one.
+
+        A pulse that the drift carries further than its own width gives no gradient to follow. It
+        spreads over 1/√Pe of its way, so even steps in √Pe cannot jump over it.
+        """
+        misfit, point = self.misfit, stage.posterior.point
+        parts = zip(misfit.data, misfit.sigmas)
+        signal = sum(d.compressed.target @ d.compressed.target / sigma**2 for d, sigma in parts)
+        best, least = None, point.residual @ point.residual
+        if least < _POOR_FIT * signal or self.is_spent:
+            return None
+        space = misfit.forward.space
+        roots = np.arange(1, min(np.sqrt(4 * space.degree * len(space.line.widths)), _MOST_ROOT))
+        for peclet in np.r_[roots**2, -(roots**2)]:
+            trial = np.zeros(misfit.size)
+            trial[: len(misfit.knots.x)] = peclet
+            with contextlib.suppress(SolveError):
+                residual = misfit.residual(misfit.solve(trial))
+                if residual @ residual < least:
+                    best, least = trial, residual @ residual
+        return best
+
+    def reweigh(self, stage: _Stage) -> bool:
+        """Look for correlated errors, and weigh the experiments. Say whether anything changed."""
+        misfit, posterior = self.misfit, stage.posterior
+        weights = np.geomspace(posterior.stiffest, stage.weight / 10, 25)
+        steps = posterior.optimum(weights[:, None]) - stage.parameters
+        residuals = posterior.point.residual - steps @ posterior.point.jacobian.T
+        freedom = np.array([posterior.freedom(weight) for weight in weights]) / misfit.count
+        edges = np.cumsum([len(each.compressed.target) for each in misfit.data])[:-1]
+        found = []
+        for data, sigma, own in zip(misfit.data, misfit.sigmas, np.split(residuals, edges, axis=1)):
+            fits = [*map(Candidate, sigma * own, freedom * data.compressed.count)]
+            is_exact = data.is_clean or data.exact is not None
+            found.append(None if is_exact else find_errors(data, fits, data.least_sigma))
+        is_correlated = any(isinstance(errors, CorrelatedErrors) for errors in found)
+        if not is_correlated and (len(found) == 1 or self.noise.is_known):
+            return False
+        misfit.errors = [new or old for new, old in zip(found, misfit.errors)]
+        misfit.sigmas = _whitened_noises(misfit, stage)
+        least = min(each.least_sigma / sigma for each, sigma in zip(misfit.data, misfit.sigmas))
+        self.noise = Noise(1.0, False, least, misfit.count)
+        return True
+
+    def contradicted_end(self, stage: _Stage) -> list[Mismatch | None]:
+        """For each experiment, an end whose datum the samples would choose otherwise (Wald)."""
+        misfit, point, found = self.misfit, stage.posterior.point, []
+        prior = Prior(misfit.knots.x, misfit.size + 1)
+        for k, (run, data) in enumerate(zip(misfit.forward.runs, misfit.data)):
+            worst, most = None, _CONTRADICTED
+            for end in stated_ends(run.model):
+                unit = 0.01 * data.spread / (1 if end.is_value else run.model.space.length)
+                nudges = [unit * end.load * (i == k) for i in range(len(misfit.data))]
+                nudged = misfit.residual(misfit.solve(stage.parameters, nudges=nudges))
+                freed = point._replace(
+                    parameters=np.r_[point.parameters, 0],
+                    jacobian=np.column_stack([point.jacobian, point.residual - nudged]),
+                )
+                posterior = Posterior(freed, prior, self.noise)
+                optimum = posterior.optimum(posterior.best_weight)
+                deviations = abs(optimum[-1]) / half_width([posterior], np.ones(1), optimum)[-1]
+                if deviations > most:
+                    worst, most = Mismatch(end, end.stated + unit * optimum[-1]), deviations
+            found.append(worst)
+        return found
 
 
-def _least_sigma(data: Observations) -> float:
-    """No fit is truer than the printed digits, or than the discrete model."""
-    return max(data.roughness.rounding, 1e-6 * data.spread, 1e-12 * abs(data.offset), 1e-100)
+def _spare_share(misfit: Misfit, stage: _Stage) -> float:
+    return 1 - min(stage.posterior.freedom(stage.weight) / misfit.count, 0.9)
+
+
+def _whitened_noises(misfit: Misfit, stage: _Stage) -> Floats:
+    """Each experiment's σ under its own model of the errors."""
+    sigmas = []
+    for data, errors, u in zip(misfit.data, misfit.errors, stage.posterior.point.states):
+        white = errors.whiten(data.compressed.residual(u.profile))
+        variance = (white @ white + errors.floor) / (errors.count * _spare_share(misfit, stage))
+        is_stated = data.sigma and not isinstance(errors, CorrelatedErrors)
+        sigmas.append(data.sigma if is_stated else max(np.sqrt(variance), data.least_sigma))
+    return np.array(sigmas)
 
 
 def _noises(misfit: Misfit, stage: _Stage) -> Floats:
     """Each experiment's σ: as given, or from its own share of the residual."""
     data, states = misfit.data, stage.posterior.point.states
-    if len(data) == 1:
+    if len(data) == 1 and not isinstance(misfit.errors[0], CorrelatedErrors):
         return misfit.sigmas * stage.posterior.sigma(stage.weight)
-    spare = 1 - min(stage.posterior.freedom(stage.weight) / misfit.count, 0.9)
+    freedom = stage.posterior.freedom(stage.weight) / sum(d.compressed.count for d in data)
     squares = [d.compressed.squares(d.compressed.residual(u.profile)) for d, u in zip(data, states)]
-    found = [max(np.sqrt(s / (d.count * spare)), _least_sigma(d)) for d, s in zip(data, squares)]
-    return np.array([each.sigma or sigma for each, sigma in zip(data, found)])
+    found = [np.sqrt(s / d.compressed.count / max(1 - freedom, 0.1)) for d, s in zip(data, squares)]
+    return np.array(
+        [each.sigma or max(sigma, each.least_sigma) for each, sigma in zip(data, found)]
+    )
 
 
 def infer(
@@ -245,15 +347,13 @@ def infer(
     space = forward.space
     if len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
-    floors = np.array([0.0 if each.sigma else _least_sigma(each) for each in data])
+    floors = np.array([0.0 if each.sigma else each.least_sigma for each in data])
     sigmas = np.maximum([each.sigma or each.roughness.level for each in data], floors)
     misfit, is_known = Misfit(forward, data, sigmas), all(each.sigma for each in data)
     search = _Search(misfit, Noise(1.0, is_known, (floors / sigmas).min(), misfit.count), controls)
     controls.announce(0, lambda: search.function(np.zeros(misfit.size)))
     stage = search.from_constant()
-    if len(data) > 1 and not is_known:  # weigh the experiments by how well each was fitted
-        misfit.sigmas = _noises(misfit, stage)
-        search.noise = replace(search.noise, sigma=1.0, least=(floors / misfit.sigmas).min())
+    if stage.converged and search.reweigh(stage):
         stage = search.from_constant()
 
     time_error = None
@@ -301,4 +401,6 @@ def infer(
         _noises(misfit, stage).tolist(),
         space.length / features,
         search.hit_limit,
+        misfit.errors,
+        search.contradicted_end(stage) if stage.converged else [None] * len(data),
     )

@@ -90,7 +90,9 @@ class Posterior:
         walks = sigmas / np.sqrt(weights[:, None]) / (_TYPICAL_WALK + level)
         density = -0.5 * np.log1p(ratios).sum(axis=1, keepdims=True) - self._log_level_volume
         density = density - self.spare * np.log(sigmas) - squares / (2 * sigmas**2)
-        density += np.log(walks / (1 + walks**2))
+        # The prior is flat in σ, as it is in a small τ. Flat in log σ, it would rather call the
+        # noise of a few samples a part of the drift.
+        density += np.log(sigmas * walks / (1 + walks**2))
         # A soft floor, so that the sum over this grid stays smooth in μ.
         return density - np.log1p((self.noise.least / sigmas) ** 8), sigmas
 

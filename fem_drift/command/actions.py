@@ -53,6 +53,8 @@ def reconstruct(options: Namespace, console: Console) -> int:
     names = ("method", "prior", "smoothing", "noise", "tolerance", "max_iterations")
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
     keywords |= {"accelerate": not options.no_accelerate, **_solving(options)}
+    if options.guess is not None:
+        keywords["guess"] = _drift("--guess", options.guess, file)
     result = reconstruction.reconstruct(problems, data, **keywords)
     is_ours = options.cells is None and not file.has_mesh
     for cells in _REFINEMENTS[file.dimension] if is_ours else ():
@@ -81,9 +83,9 @@ def _solving(options: Namespace) -> dict[str, Any]:
     return {"steps": options.steps, "scheme": options.scheme, "petsc_options": petsc_options}
 
 
-def _drift(flag: str, text: str, file: ProblemFile) -> list[Formula]:
+def _drift(flag: str, text: str, file: ProblemFile, in_time: bool = False) -> list[Formula]:
     with about(flag):
-        return list(expressions.parse(text, file.axes, file.dimension))
+        return list(expressions.parse(text, [*file.axes, *"t" * in_time], file.dimension))
 
 
 def simulate(options: Namespace, console: Console) -> int:
@@ -107,7 +109,7 @@ def _simulate(
         require_count("--samples", options.samples, limits.SAMPLES, least=2)
     noise = require_positive("--noise", options.noise, or_zero=True)
     seed = require_count("--seed", options.seed, 2**64, least=0)
-    drift, names = _drift("--drift", formula, file), []
+    drift, names = _drift("--drift", formula, file, in_time=True), []
     if cells is None and not file.has_mesh:
         cells = _SIMULATION_CELLS[file.dimension]
     problems = file.problems(cells, options.degree, layered=drift)

@@ -7,6 +7,8 @@ from pathlib import Path
 from fem_drift._version import __version__
 from fem_drift.examples import EXAMPLES
 
+_TAKE_FORMULAS = ("--drift", "--truth", "--guess", "--petsc")
+
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """Read the arguments, or exit with status 2."""
@@ -74,6 +76,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
     add("--smoothing", type=smoothing, metavar="auto|none|LAMBDA", help="for monotone")
+    add("--guess", metavar="EXPR", help="the drift from which the search starts")
     add("--no-accelerate", action="store_true", help="keep to the paper's plain iteration")
     add("--tolerance", type=float, metavar="TOL", help="relative change at which to stop (1e-7)")
     add("--max-iterations", type=count, metavar="N", help="when to give up (500)")
@@ -110,7 +113,7 @@ def _glued(words: Sequence[str]) -> list[str]:
     """argparse would take the formula in ``--drift -x`` for an option."""
     glued: list[str] = []
     for word in words:
-        if glued and glued[-1] in ("--drift", "--truth", "--petsc") and not word.startswith("--"):
+        if glued and glued[-1] in _TAKE_FORMULAS and not word.startswith("--"):
             glued[-1] += "=" + word
         else:
             glued.append(word)

@@ -35,7 +35,7 @@ def _within_reach(axis: Floats, x: Floats, most: tuple[float, float]) -> Mask:
 
 def _on_line(observations: Observations, kinks: Floats) -> tuple[Floats, Mask]:
     space = observations.space
-    x, y, _ = merge_replicates(observations.kept)
+    x, y, _ = merge_replicates(observations.used)
     # Near twins add nothing but their rounding errors.
     apart = np.diff(x, prepend=-np.inf) > 1e-3 * (x[-1] - x[0]) / len(x)
     x, y = x[apart], y[apart] - observations.offset

@@ -9,6 +9,11 @@ from fem_drift.data import polynomials
 from fem_drift.data.samples import Block
 
 _MOST_WINDOWS = 400
+#: An exact profile may be level here and there, but not again and again.
+_FEWEST_STEPS = 3
+#: Exact data on a grid repeat too, but local polynomials miss them by far less than this share of
+#: the spacing of their values.
+_OFF_THE_STEPS = 0.02
 _QUARTILE = 0.6745  # the median of |e|/σ for Gaussian e
 
 
@@ -17,7 +22,7 @@ class Roughness(NamedTuple):
 
     Attributes:
         level: An estimate of σ. With few samples the profile's own curvature raises it.
-        rounding: The part of it that printing few decimals explains.
+        rounding: The part of it that few decimals or a sensor's steps explain.
         is_clean: Whether interpolation serves better than smoothing.
     """
 
@@ -39,23 +44,26 @@ def merge_replicates(block: Block) -> tuple[Floats, Floats, float]:
 
 def assess(block: Block, length: float, cell_size: float) -> Roughness:
     """Estimate the noise of samples, sorted if on a line, for use on a mesh of this cell size."""
-    dimension, spread, rounding = block.x.shape[1], float(np.ptp(block.y)), _rounding(block.y)
+    dimension, spread, rounding = block.x.shape[1], float(np.ptp(block.y)), rounding_of(block)
     if dimension == 1:
         x, y, scatter = merge_replicates(block)
         count = len(x)
         if count < 9:
-            level = min(_differences(x, y, order, robust=False) for order in (2, 3))
+            level = min(_scatter(x, y, order, robust=False) for order in (2, 3))
             return Roughness(max(level, scatter, rounding), rounding, False)
-        trend = [max(_differences(x, y, order), scatter, rounding) for order in (4, 6, 8)]
+        trend = [max(_scatter(x, y, order), scatter, rounding) for order in (4, 6, 8)]
         level = min(trend)
         if count < 60:  # a median of so few overlapping windows is often far too low
-            level = min(_differences(x, y, order, robust=False) for order in (2, 3, 4))
+            level = min(_scatter(x, y, order, robust=False) for order in (2, 3, 4))
             level = max(level, scatter, rounding)
         is_falling = trend[2] < 0.3 * trend[1] < 0.09 * trend[0]
     else:
         count = len(block.y)
         centres = block.x[:: max(1, count // 41)]
         fits = [polynomials.scattered(block.x, block.y, centres, degree) for degree in (4, 6)]
+        step = _usual_step(block.y)
+        if fits[0].residuals.max() > _OFF_THE_STEPS * step:
+            rounding = max(rounding, step / np.sqrt(12))
         trend = [max(float(np.median(fit.residuals)), rounding) for fit in fits]
         if count < 60 * (2 * dimension - 3) ** 2 // dimension + 40:  # too few to test degree 6
             plane = polynomials.scattered(block.x, block.y, centres, 2)
@@ -73,7 +81,24 @@ def assess(block: Block, length: float, cell_size: float) -> Roughness:
     return Roughness(min(level, trend[-1]) if is_clean else level, rounding, bool(is_clean))
 
 
-def _rounding(values: Floats) -> float:
+def rounding_of(block: Block) -> float:
+    """The σ of the errors that few decimals, or on a line the steps of a sensor, leave."""
+    step = 0.0
+    if block.x.shape[1] == 1:
+        steps = np.abs(np.diff(block.y))
+        is_level = (steps == 0) & (np.diff(block.x[:, 0]) > 0)
+        if np.sum(is_level[:-1] & (steps[1:] > 0)) >= _FEWEST_STEPS:
+            step = steps[steps > 0].min()
+    return max(_decimal_rounding(block.y), step / np.sqrt(12))
+
+
+def _usual_step(values: Floats) -> float:
+    """The spacing of the levels of a sensor, if the values keep to so few that they must repeat."""
+    levels = np.unique(values)
+    return float(np.median(np.diff(levels))) if 2 < len(levels) < len(values) / 2 else 0.0
+
+
+def _decimal_rounding(values: Floats) -> float:
     """The σ of rounding, if all values have at most twelve digits and the same last place."""
     values = values[:: max(1, len(values) // 200)]
     largest = np.abs(values).max()
@@ -86,15 +111,18 @@ def _rounding(values: Floats) -> float:
     return float(fitting[0] / np.sqrt(12)) if len(fitting) else 0.0
 
 
-def _differences(x: Floats, y: Floats, order: int, robust: bool = True) -> float:
-    """The size of divided differences, normalised so that white noise gives its σ."""
-    stride = -(-(len(x) - order) // _MOST_WINDOWS)
+def differences(x: Floats, y: Floats, order: int, stride: int = 1) -> Floats:
+    """Divided differences in every so-manyth window, scaled so that white noise keeps its σ."""
     windows = np.arange(order + 1)[:, None] + np.arange(0, len(x) - order, stride)
     at = (x[windows] - x[windows[0]]) / (x[windows[-1]] - x[windows[0]])
     gaps = at[:, None] - at + np.eye(order + 1)[..., None]
     weights = 1 / gaps.prod(axis=1)
-    sizes = np.abs((weights * (y[windows] - y[windows[0]])).sum(axis=0))
-    sizes /= np.sqrt((weights**2).sum(axis=0))
+    return (weights * (y[windows] - y[windows[0]])).sum(axis=0) / np.sqrt((weights**2).sum(axis=0))
+
+
+def _scatter(x: Floats, y: Floats, order: int, robust: bool = True) -> float:
+    """σ as the differences of one order show it."""
+    sizes = np.abs(differences(x, y, order, -(-(len(x) - order) // _MOST_WINDOWS)))
     return float(
         np.sort(sizes)[len(sizes) // 2] / _QUARTILE if robust else np.sqrt(np.mean(sizes**2))
     )

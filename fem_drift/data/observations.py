@@ -1,18 +1,16 @@
 """The reduction of the samples that every method works from."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
 
 from fem_drift import parallel
-from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.data import noise
+from fem_drift._typing import Floats, Mask
+from fem_drift.data import noise, redundancy
+from fem_drift.data.compression import Compressed, compress, total_weight
 from fem_drift.data.moments import Moments, require_inside, take_moments
 from fem_drift.data.samples import Block, Origin, Samples, Source
-from fem_drift.discrete.algebra import Operator
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
@@ -22,50 +20,14 @@ _MOST_KEPT = 20_000
 _FEWEST = {1: 5, 2: 20, 3: 50}
 
 
-@dataclass(frozen=True, eq=False)
-class Compressed:
-    """A few rows that stand for all samples:  Σ wᵢ (u(xᵢ) − yᵢ)² = |R (u − offset) − d|² + floor.
-
-    The weights w average one. Each cell with samples has as many rows as unknowns.
-
-    Attributes:
-        names: A number for each row that no partition changes.
-        sigma: The σ of a sample of weight one, where each sample has its own.
-    """
-
-    rows: Operator
-    target: Floats
-    offset: float
-    floor: float
-    count: int
-    names: Indices
-    sigma: float | None = None
-
-    def residual(self, profile: Floats) -> Floats:
-        """d − R (u − offset)."""
-        return self.target - self.rows @ (profile - self.offset)
-
-    def squares(self, residual: Floats) -> float:
-        """The weighted sum of squares over all samples."""
-        return float(parallel.total(self.rows.comm, residual @ residual)) + self.floor
-
-    @classmethod
-    def of_nodes(cls, space: Space, values: Floats, known: Mask) -> "Compressed":
-        """One exact sample at each known node."""
-        layout, nodes = space.layout, np.flatnonzero(known)
-        entries = np.ones(len(nodes)), nodes + layout.first, np.arange(len(nodes) + 1)
-        rows = sparse.csr_array(entries, shape=(len(nodes), layout.global_size))
-        count = int(parallel.total(layout.comm, len(nodes)))
-        offset = float(parallel.total(layout.comm, values[nodes].sum())) / count
-        operator = Operator(layout.comm, rows, layout.size)
-        return cls(operator, values[nodes] - offset, offset, 0.0, count, nodes + layout.first)
-
-
 class Observations:
     """One experiment's data on a mesh.
 
     Attributes:
         kept: All samples, or an even share of very many; on a line, sorted.
+        used: Those of them that are measurements in their own right.
+        is_thinned: Whether they were inferred from the others, and not just freed of copies.
+        positions: The number of distinct positions in use.
         exact: The nodal values of data that came as a ``Function``.
     """
 
@@ -87,7 +49,10 @@ class Observations:
             raise InputError(f"{self.origin.prefix}each sample has its own σ. Leave out noise.")
         self.is_complete = self.source.rows <= _MOST_KEPT
         self.kept = kept = _in_order(kept)
-        self.positions = int(np.any(np.diff(kept.x, axis=0), axis=1).sum()) + bool(len(kept.y))
+        self.used, self.is_thinned = kept, False
+        if self.exact is None and len(kept.y):
+            self._find_used()
+        self.positions = int(np.any(np.diff(self.used.x, axis=0), axis=1).sum()) + bool(len(kept.y))
         if self.exact is None and self.positions < _FEWEST[space.dimension]:
             raise InputError(
                 f"{self.origin.prefix}too few samples: {self.positions} distinct position(s). "
@@ -99,37 +64,62 @@ class Observations:
         elif self.exact is None:
             require_inside(space, self.source, kept.x[0], kept.x[-1])
 
+    def _find_used(self) -> None:
+        distinct = redundancy.without_copies(self.kept)
+        is_doubted = self.space.dimension == 1 and self._sigma != 0
+        if sensors := is_doubted and redundancy.thinned(distinct):
+            self.used, self.is_thinned = sensors, True
+        elif self.is_complete:
+            self.used = distinct
+
     @cached_property
     def _moments(self) -> Moments:
-        return take_moments(self.space, self.source, self.offset, self.kept.sigma is not None)
+        return self._moments_of(self.source)
+
+    def _moments_of(self, source: Source) -> Moments:
+        return take_moments(self.space, source, self.offset, self.kept.sigma is not None)
 
     @cached_property
     def count(self) -> int:
-        """The number of samples used."""
+        """The number of samples read."""
         if self.exact is not None or self.is_complete:
             return len(self.kept.y) if self.is_complete else self.source.rows
-        return round(self._weight(self._moments.sums[0]))
+        return round(total_weight(self.space, self._moments.sums[0]))
 
     @property
     def dropped(self) -> int:
         """The number of rows left out for a missing value."""
         return self.origin.dropped + self.source.rows - self.count
 
-    def _weight(self, sums: Floats) -> float:
-        # The basis functions sum to one.
-        return float(parallel.total(self.space.layout.comm, sums[:, :-1, :-1].sum()))
-
     @cached_property
     def roughness(self) -> noise.Roughness:
         """The noise as the samples alone show it."""
         if self.exact is not None:
             return noise.Roughness(0.0, 0.0, True)
-        return noise.assess(self.kept, self.space.length, self.space.cell_size)
+        return noise.assess(self.used, self.space.length, self.space.cell_size)
 
     @property
     def sigma(self) -> float | None:
         """The σ that the user gave; of a sample of weight one, if each has its own."""
         return self._sigma if self.kept.sigma is None else self.compressed.sigma
+
+    @cached_property
+    def spanned(self) -> Mask:
+        """The nodes within the box of the samples, or nearly."""
+        points, margin = self.space.layout.points, max(self.spacing, self.space.cell_size)
+        lower, upper = self.used.x.min(axis=0) - margin, self.used.x.max(axis=0) + margin
+        return np.all((points >= lower) & (points <= upper), axis=1)
+
+    @property
+    def spacing(self) -> float:
+        """The mean distance between the positions; zero for a ``Function``."""
+        count = self.positions if self.is_complete or self.is_thinned else self.count
+        return (self.space.volume / count) ** (1 / self.space.dimension) * (self.exact is None)
+
+    @property
+    def least_sigma(self) -> float:
+        """No fit is truer than the printed digits, or than the discrete model."""
+        return max(self.roughness.rounding, 1e-6 * self.spread, 1e-12 * abs(self.offset), 1e-100)
 
     @property
     def is_clean(self) -> bool:
@@ -138,35 +128,16 @@ class Observations:
 
     @cached_property
     def compressed(self) -> Compressed:
-        """The weighted least-squares problem of all samples."""
+        """The weighted least-squares problem of the independent samples."""
         if self.exact is not None:
             return Compressed.of_nodes(self.space, self.exact, np.ones(len(self.exact), dtype=bool))
-        return self._compress(self._moments.sums[-1])
+        if self.used is self.kept:
+            return self._compress(self._moments, -1)
+        source = Source(Samples(*self.used), self.space.comm, self.space.dimension)
+        return self._compress(self._moments_of(source), -1)
 
-    def _compress(self, sums: Floats) -> Compressed:
-        layout, moments = self.space.layout, self._moments
-        mean_weight = self._weight(sums) / self.count
-        occupied = np.flatnonzero(sums[:, :-1, :-1].any(axis=(1, 2)))
-        sums, size = sums[occupied] / mean_weight, sums.shape[1] - 1
-        eigenvalues, vectors = np.linalg.eigh(sums[:, :-1, :-1])
-        spanned = eigenvalues > 1e-12 * eigenvalues[:, -1:]
-        roots = np.sqrt(np.where(spanned, eigenvalues, 1))
-        # The symmetric root is unique, so a row means the same under every partition.
-        blocks = (vectors * (spanned * roots)[:, None]) @ vectors.swapaxes(1, 2)
-        along = np.einsum("cij,ci->cj", vectors, sums[:, :-1, -1]) * spanned / roots
-        target = np.einsum("cij,cj->ci", vectors, along).ravel()
-        local = np.array([sums[:, -1, -1].sum(), target @ target, spanned.sum()])
-        squares, explained, rank = parallel.total(layout.comm, local)
-        floor = squares - explained
-        if floor < 1e-14 * squares:  # lost to cancellation
-            floor = min((self.count - rank) * self.roughness.level**2, 1e-14 * squares)
-
-        columns = np.repeat(moments.dofs[occupied], size, axis=0).ravel()
-        entries = blocks.ravel(), columns, np.arange(0, blocks.size + 1, size)
-        rows = sparse.csr_array(entries, shape=(len(target), layout.global_size))
-        names = (moments.names[occupied, None] * size + np.arange(size)).ravel()
-        operator, sigma = Operator(layout.comm, rows, layout.size), mean_weight**-0.5
-        return Compressed(operator, target, self.offset, floor, self.count, names, sigma)
+    def _compress(self, moments: Moments, weighting: int) -> Compressed:
+        return compress(self.space, moments, weighting, self.offset, self.roughness.level)
 
     def predicted(self, profile: fem.Function) -> Floats:
         """A profile at the kept samples."""
@@ -181,8 +152,8 @@ class Observations:
         """The unweighted RMS difference of all samples from a profile."""
         if self.is_complete:
             return float(np.sqrt(np.mean((self.kept.y - predicted) ** 2)))
-        is_plain = self.kept.sigma is None
-        plain = self.compressed if is_plain else self._compress(self._moments.sums[0])
+        is_plain = self.kept.sigma is None and self.used is self.kept
+        plain = self.compressed if is_plain else self._compress(self._moments, 0)
         return float(np.sqrt(plain.squares(plain.residual(profile)) / self.count))
 
     def table(self, profile: Floats, predicted: Floats) -> Floats:

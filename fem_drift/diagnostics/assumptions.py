@@ -40,11 +40,10 @@ def check(models: Sequence[Model], drift: Floats) -> dict[str, bool]:
     bound, initial_bound = norms(q, 1), norms(initial, 3)
     nodes = space.nodes
     reaction = space.layout.spread(problem._reaction(nodes)) / rate
-    diffusivity = space.layout.spread(problem._diffusivity(nodes))
     source = space.layout.spread(problem._source(nodes, model.end))[line.order] / rate
     fluxes = model.fluxes(np.linspace(0, model.end, 21)[1:])
     left, right = (fluxes.weights @ fluxes.modes[:, line.order[[0, -1]]] * [-1, 1]).T
-    is_uniform = np.ptp(reaction) == 0 and np.ptp(diffusivity) == 0
+    is_uniform = np.ptp(reaction) == 0 and np.ptp(model.nodal_diffusivity) == 0
     holds = (
         is_uniform and not (model.steady or model.fixed.any() or problem._source.varies),
         np.abs(np.diff(q)).max() <= 0.2 * max(np.ptp(q), 0.01),

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from fem_drift import parallel
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Mask
 from fem_drift.diagnostics.places import position
 from fem_drift.discrete import geometry
 from fem_drift.estimate import Estimate
@@ -17,12 +17,37 @@ from fem_drift.model import Model
 COARSE_MESH = "Coarse mesh"
 _TIME_ERROR = 0.01
 _UNRESOLVED = 0.02
+_OTHER_CAUSES = (
+    *("Boundary mismatch", "Outliers", "Unsmoothed noise", "Oscillating drift", "Tiny cells"),
+    *("Unexplained data", "Patterned residuals", "Spike in a table"),
+)
 
 
 def check(
-    models: Sequence[Model], estimate: Estimate, drift: Floats, has_band: bool
-) -> Iterator[str]:
-    """Warn of errors that more work would remove. ``drift`` is given at the nodes of V."""
+    models: Sequence[Model],
+    estimate: Estimate,
+    drift: Floats,
+    trusted: Mask,
+    spacing: float | None,
+    others: list[str],
+) -> list[str]:
+    """Add warnings of errors that more work would remove to the others.
+
+    Args:
+        drift: At the nodes of V.
+        trusted: The nodes at which the data determine it.
+        spacing: That of the samples, if they were interpolated.
+    """
+    warnings = [*_of_solution(models, estimate)]
+    # Whatever else makes a drift wild would only make it wilder on a finer mesh.
+    if any(warning.startswith(_OTHER_CAUSES) for warning in others):
+        return warnings + [warning for warning in others if not warning.startswith(COARSE_MESH)]
+    if estimate.converged:
+        warnings += _of_mesh(models, estimate, drift, trusted, spacing)
+    return warnings + others
+
+
+def _of_solution(models: Sequence[Model], estimate: Estimate) -> Iterator[str]:
     space = models[0].space
     if not estimate.converged:
         yield (
@@ -43,19 +68,29 @@ def check(
                 "vertex, and the drift is wrong there. Put vertices on the layer's edge."
             )
             break
-    if not estimate.converged:
-        return
-    peclet = max(
-        _cell_peclet(model, space.quadrature.values_of(estimate.drift)) for model in models
-    )
-    # A band's prior, not the mesh, sets how rough its drift is.
-    defect = 0.0 if has_band else _unresolved(models[0], estimate, drift)
+
+
+def _of_mesh(
+    models: Sequence[Model], estimate: Estimate, drift: Floats, trusted: Mask, spacing: float | None
+) -> Iterator[str]:
+    space = models[0].space
+    cells = space.layout.function(trusted.astype(float)).x.array[space.V.dofmap.list].all(axis=1)
+    at_sites = space.quadrature.values_of(estimate.drift)
+    at_sites = at_sites * np.repeat(cells, len(space.quadrature.reference))
+    peclet = max(_cell_peclet(model, at_sites) for model in models)
+    defect = 0.0 if spacing is None else _unresolved(models[0], estimate, drift, trusted, cells)
+    is_rough = defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5)
     if peclet > 1:
         yield (
             f"{COARSE_MESH}: the drift outruns diffusion within a cell (cell Péclet number "
             f"{peclet:.2g}), so the solution may oscillate. Use more cells (--cells)."
         )
-    elif defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5):
+    elif is_rough and spacing and spacing > space.cell_size:
+        yield (
+            f"Sparse samples: {defect:.0%} of the drift varies from one node to the next, and the "
+            "samples lie further apart than the cells. Take more samples, or use --method bayes."
+        )
+    elif is_rough:
         blocky = " For jumps, try --method bayes --prior blocky." if space.dimension == 1 else ""
         yield (
             f"{COARSE_MESH}: {defect:.0%} of the drift varies from one node to the next. Use more "
@@ -75,40 +110,42 @@ def _cell_peclet(model: Model, drift: Floats) -> float:
     return float(parallel.largest(space.comm, largest))
 
 
-def _unresolved(model: Model, estimate: Estimate, drift: Floats) -> float:
-    """The relative size of the part of the drift at the scale of the mesh."""
+def _unresolved(model: Model, estimate: Estimate, drift: Floats, nodes: Mask, cells: Mask) -> float:
+    """The relative size of the drift at the scale of the mesh, in some nodes and their cells."""
     space = model.space
-    size = max(space.rms(drift), 0.01 * model.speed)
+    size = max(space.rms(drift * nodes), 0.01 * model.speed)
     if space.dimension == 1:
         x, q = space.line.nodes, drift[0, space.line.order]
         bends = (
             np.diff(np.diff(q) / np.diff(x)) * np.diff(x)[1:] * np.diff(x)[:-1] / (x[2:] - x[:-2])
         )
+        bends *= np.convolve(nodes[space.line.order], np.ones(3), "valid") == 3
         # P2 is judged by its midpoints, so that a kink on a vertex passes.
         bends = bends[::2] if space.degree == 2 else np.r_[bends / 4, 0]
         return float(np.sqrt(bends**2 @ space.line.widths / space.length)) / size
 
     # Compare each cell's gradient with the means at its vertices (Zienkiewicz and Zhu).
-    Q, cells = estimate.drift.function_space, space.cells[: space.owned_cells]
+    counted, Q = cells[: space.owned_cells], estimate.drift.function_space
+    owned = space.cells[: space.owned_cells]
     centre = basix.geometry(space.mesh.basix_cell()).mean(axis=0, keepdims=True)
-    J = geometry.jacobians(space.mesh, cells, centre)[:, 0]
+    J = geometry.jacobians(space.mesh, owned, centre)[:, 0]
     slopes = Q.ufl_element().basix_element.tabulate(1, centre)[1:, 0, :, 0]
-    corners, linear = space.linear.V.dofmap.list[cells], space.linear
+    corners, linear = space.linear.V.dofmap.list[owned], space.linear
 
     def vertex_sums(values: Floats) -> Floats:
         sums = linear.accumulate(corners, np.repeat(values, corners.shape[1]))
         return linear.function(sums).x.array[corners]
 
-    nodal = estimate.drift.x.array.reshape(-1, space.dimension)[Q.dofmap.list[cells]]
+    nodal = estimate.drift.x.array.reshape(-1, space.dimension)[Q.dofmap.list[owned]]
     gradients = np.einsum("cnk,jn,cji->kic", nodal, slopes, np.linalg.inv(J), optimize=True)
     volumes = np.abs(np.linalg.det(J))
     around = vertex_sums(volumes)
-    nodes = geometry.cell_nodes(space.mesh, cells)[:, : corners.shape[1]]
-    arms, squares = np.moveaxis(nodes - nodes.mean(axis=1, keepdims=True), 2, 0), 0.0
+    vertices = geometry.cell_nodes(space.mesh, owned)[:, : corners.shape[1]]
+    arms, squares = np.moveaxis(vertices - vertices.mean(axis=1, keepdims=True), 2, 0), 0.0
     for gradient in gradients:
         misses = [
             (vertex_sums(volumes * g) / around - g[:, None]) * arm for g, arm in zip(gradient, arms)
         ]
-        squares += (np.sum(misses, axis=0) ** 2).mean(axis=1) @ volumes / 4
+        squares += (np.sum(misses, axis=0) ** 2).mean(axis=1) @ (counted * volumes) / 4
     sums = parallel.total(space.comm, np.array([squares, volumes.sum()]))
     return float(np.sqrt(sums[0] / sums[1])) / size

@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Mask
+from fem_drift.data.correlation import WhiteErrors
+from fem_drift.data.noise import merge_replicates
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
+from fem_drift.ends import Mismatch
 from fem_drift.model import Model
 
 _FEW = {1: 10, 2: 100, 3: 500}
 #: A misfit below this share of the data's range is the mesh's, and harmless.
 _NEGLIGIBLE = 2e-4
+#: Errors that are alike over this share of the samples cannot be told from a faulty model.
+_LONG_CORRELATION = 0.08
+#: The paper's roughest drift, its sawtooth, turns nine times.
+_MOST_SWINGS = 10
 
 
 def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[str]:
@@ -26,7 +33,7 @@ def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[st
             f"Few samples: {count} positions say little about the noise or about how the drift "
             "varies. Trust its mean at most, or measure at more positions."
         )
-    points = np.concatenate([each.kept.x for each in observed])
+    points = np.concatenate([each.used.x for each in observed])
     if space.dimension == 1:
         x = np.r_[space.lower, np.unique(points), space.upper]
         gaps = np.diff(x)
@@ -59,10 +66,48 @@ def gaps(tables: Iterable[Mapping[str, Any]]) -> Iterator[str]:
             )
 
 
-def agreement(model: Model, data: Observations, predicted: Floats, misfit: float) -> Iterator[str]:
+def oscillation(observed: Sequence[Observations], drift: Floats, trusted: Mask) -> Iterator[str]:
+    """Warn of a drift that swings as smoothed noise would make it, which no residual shows."""
+    space = observed[0].space
+    if space.dimension > 1 or all(each.exact is not None or each.sigma == 0 for each in observed):
+        return
+    q = drift[0, space.line.order][trusted[space.line.order]]
+    turns = q[1:-1][np.diff(q)[1:] * np.diff(q)[:-1] < 0]
+    swings = np.sum(np.abs(np.diff(turns)) > 0.3 * np.sqrt(np.mean(q**2))) if len(turns) else 0
+    if swings > _MOST_SWINGS:
+        yield (
+            f"Oscillating drift: it swings up and down {swings} times. Noise that was smoothed or "
+            "interpolated looks like that. Use the raw readings. For exact data, say --noise 0."
+        )
+
+
+def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[str]:
+    """Warn of a boundary datum that the samples contradict. It puts a spike into the drift."""
+    if mismatch is None or not data.spanned[mismatch.end.unknown]:
+        return
+    end, error = mismatch.end, abs(mismatch.found - mismatch.end.stated)
+    if error * (1 if end.is_value else 0.2 * data.space.length) > _NEGLIGIBLE * data.spread:
+        digits = max(3, 2 + int(np.log10(abs(end.stated) / error + 1)))
+        yield (
+            f"Boundary mismatch: at the {end.side} end the data's "
+            f"{'value' if end.is_value else 'slope'} is {mismatch.found:.{digits}g}, but the "
+            f"problem says {end.stated:.{digits}g}. The drift near it is wrong. Check that "
+            "condition and its sign."
+        )
+
+
+def agreement(
+    model: Model, data: Observations, predicted: Floats, misfit: float, errors: WhiteErrors | None
+) -> Iterator[str]:
     """Warn of data that the fit, or any fit, leaves unexplained."""
     space, kept = model.space, data.kept
+    if data.is_thinned:  # judge the readings, and not the curve that was drawn through them
+        kept, predicted = data.used, np.interp(data.used.x[:, 0], kept.x[:, 0], predicted)
+        misfit = float(np.sqrt(np.mean((kept.y - predicted) ** 2)))
     noise = max(data.sigma or data.roughness.level, data.roughness.rounding)
+    length = errors.length if errors else 0.0
+    if 0 < length < _LONG_CORRELATION and not data.sigma:
+        noise = max(noise, misfit)  # differences of neighbours hide the errors that they share
     harmless = _NEGLIGIBLE * data.spread
     residual = kept.y - predicted
     if kept.sigma is not None:
@@ -105,10 +150,13 @@ def agreement(model: Model, data: Observations, predicted: Floats, misfit: float
             "that the data belong to this problem, and look at the residuals in the figure."
         )
     elif space.dimension == 1 and misfit > max(harmless, 1.5 * data.roughness.rounding):
-        correlation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
-        if correlation > max(0.2, 3 / np.sqrt(count)):
+        # Replicates share the fit's own error at their position, which is no pattern.
+        means = merge_replicates(kept._replace(y=residual))[1]
+        correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
+        is_unmodelled = not length and correlation > max(0.2, 3 / np.sqrt(len(means)))
+        if is_unmodelled or length >= _LONG_CORRELATION:
             yield (
                 "Patterned residuals: neighbouring samples miss the fit on the same side "
                 f"(correlation {correlation:.2f}). Either the model lacks something, or the errors "
-                "are not independent; in both cases the drift is less certain than it looks."
+                "reach far; in both cases the drift is less certain than it looks."
             )

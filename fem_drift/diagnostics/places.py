@@ -4,9 +4,14 @@ import numpy as np
 
 from fem_drift import parallel
 from fem_drift._typing import Mask
+from fem_drift.boundary import SIDES
 from fem_drift.discrete.space import Space
 
 _MOST_NAMED = 3
+#: A mesh's box is cut into this many blocks along each axis.
+_BLOCKS = 4
+#: The share of the box that counts as along a side, and that of the nodes that counts as most.
+_MARGIN, _MOST = 0.15, 0.7
 
 
 def position(space: Space, x: float) -> str:
@@ -33,8 +38,33 @@ def where(space: Space, marked: Mask) -> str:
             + np.flatnonzero(np.diff(x) > max(0.03 * space.length, 1.5 * space.line.widths.max())),
         )
         return stretches(space, [(run[0], run[-1]) for run in runs])
-    points = space.layout.points[marked]
-    lower = parallel.smallest(space.comm, points.min(axis=0, initial=np.inf))
-    upper = parallel.largest(space.comm, points.max(axis=0, initial=-np.inf))
-    box = " × ".join(f"[{position(space, a)}, {position(space, b)}]" for a, b in zip(lower, upper))
-    return f"in {space.mean(marked):.1%} of the domain, within {box}"
+    return f"in {space.mean(marked):.1%} of the domain, {_regions(space, marked)}"
+
+
+def _regions(space: Space, marked: Mask) -> str:
+    """The sides along which most marked nodes lie, or else the places where they are densest."""
+    shares = (space.layout.points[marked] - space.lower) / (space.upper - space.lower)
+    weights, comm = space.node_weights[marked], space.layout.comm
+    distances = np.stack([shares, 1 - shares], axis=-1).reshape(len(shares), 2 * space.dimension)
+    is_near = distances.min(axis=1) < _MARGIN
+    by_side = np.bincount(distances.argmin(axis=1), weights * is_near, 2 * space.dimension)
+    by_side = parallel.total(comm, by_side) / space.mean(marked)
+    blocks = np.minimum((shares * _BLOCKS).astype(int), _BLOCKS - 1) @ _BLOCKS ** np.arange(
+        space.dimension
+    )
+    sums = [np.bincount(blocks, weights * x, _BLOCKS**space.dimension) for x in (1, *shares.T)]
+    sizes, *moments = parallel.total(comm, np.array(sums))
+    # Rounded, so that no partition changes the order of equals.
+    densest = np.argsort(-sizes.round(9), kind="stable")[:_MOST_NAMED]
+    if by_side.sum() > _MOST and sizes[densest].sum() < _MOST * sizes.sum():
+        sides = [side for side, share in zip(SIDES, by_side) if share > by_side.max() / 4]
+        return f"mostly along the {_listed(sides)} side" + "s" * (len(sides) > 1)
+    densest = densest[sizes[densest] > sizes.max() / 4]
+    centres = np.transpose(moments)[densest] / sizes[densest, None]
+    centres = space.lower + (space.upper - space.lower) * centres.round(2)
+    points = [f"({', '.join(position(space, x) for x in centre)})" for centre in centres]
+    return f"most densely around {_listed(points)}"
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

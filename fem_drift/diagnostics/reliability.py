@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Mask
 from fem_drift.bayes.fit import Inference
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
 from fem_drift.diagnostics.discretisation import COARSE_MESH
+from fem_drift.ends import Mismatch, stated_ends
 from fem_drift.errors import InputError
 from fem_drift.estimate import Estimate
 from fem_drift.layers import jumps_on_line
@@ -19,11 +20,15 @@ from fem_drift.projection import Derivatives
 _FLAT, _DEPENDENT = 0.02, 0.1
 #: Noise swamps the drift where one standard deviation exceeds this share of it.
 _SWAMPED = 0.5
+#: Over the whole domain, a deviation of this share of the drift often means an error of 30%.
+_NOISY = 0.18
+#: Smoothing twice shows about half of the bias, so this share of the drift means 30%.
+_BIASED = 0.15
 #: The shares of the drift that a false jump, and rounding, may reach.
 _FALSE_JUMP, _ROUNDING = 0.1, 0.05
 
 
-def require_slope(derivatives: Derivatives, prefix: str) -> None:
+def require_slope(derivatives: Derivatives, observed: Sequence[Observations]) -> None:
     """Refuse profiles for which K, which divides by their gradient, is undefined."""
     space = derivatives.space
     if space.dimension > 1:
@@ -33,12 +38,19 @@ def require_slope(derivatives: Derivatives, prefix: str) -> None:
                 "only part of the drift. Use experiments that rise in different directions."
             )
         return
-    slopes = derivatives.gradients[:, 0, space.line.order] / derivatives.steepness[:, None]
+    slopes, prefix = _fluxes(derivatives)[:, space.line.order], observed[0].origin.prefix
     # With several experiments K is undefined only where all their slopes turn together.
     steep = np.flatnonzero(np.linalg.norm(slopes, axis=0) > 0.1 * _FLAT)
     turns = np.flatnonzero(np.all(slopes[:, steep[1:]] * slopes[:, steep[:-1]] <= 0, axis=0))
     if len(turns):
         x = space.line.nodes[steep[turns[0]]]
+        first, last = np.sort(np.vstack([each.used.x for each in observed])[:, 0])[[0, -1]]
+        if not first <= x <= last:
+            raise InputError(
+                f"{prefix}the samples cover only x = {places.position(space, first)} to "
+                f"{places.position(space, last)}, and beyond them the monotone method finds no "
+                "slope to divide by. Shorten the domain to that range, or use --method bayes."
+            )
         advice = "Use --method bayes (method='bayes'), which needs no slope."
         if all(model.is_source_free for model in derivatives.models):
             advice += (
@@ -52,18 +64,56 @@ def require_slope(derivatives: Derivatives, prefix: str) -> None:
         )
 
 
+def _slopes(derivatives: Derivatives) -> Floats:
+    """On a line, each profile's secants at the nodes. A projection would ring at a layer."""
+    line, profiles = derivatives.space.line, np.array(derivatives.profiles)
+    slopes = np.empty(profiles.shape)
+    slopes[:, line.order] = np.gradient(profiles[:, line.order], line.nodes, axis=1)
+    return slopes
+
+
+def _fluxes(derivatives: Derivatives) -> Floats:
+    """D g′ over its RMS. A small slope in a layer that conducts well is no flat spot."""
+    fluxes = _slopes(derivatives) * [model.nodal_diffusivity for model in derivatives.models]
+    return fluxes / [[derivatives.space.rms(f)] for f in fluxes]
+
+
 def of_monotone(
     estimate: Estimate,
     derivatives: Derivatives,
     profiles: Sequence[Profile],
     observed: Sequence[Observations],
     weights: Floats,
-) -> Iterator[str]:
-    """Warn of flat spots, of noise, and of a λ that the data could not choose."""
+) -> tuple[Mask, list[str]]:
+    """The nodes at which the data determine the drift, and warnings of what they leave open."""
     space, speed = derivatives.space, derivatives.models[0].speed
+    weak = derivatives.independence < _DEPENDENT
+    if space.dimension == 1:
+        weak = np.linalg.norm(_fluxes(derivatives), axis=0) < _FLAT
+    responses = _responses(derivatives, weights)
+    deviation = np.linalg.norm(
+        responses * np.transpose([p.spread for p in profiles])[:, None], axis=(1, 2)
+    )
+    biases = np.transpose([0 * p.spread if p.bias is None else p.bias for p in profiles])
+    bias = np.linalg.norm(np.einsum("nik,nk->ni", responses, biases), axis=1)
+    magnitude = np.linalg.norm(space.at_nodes(estimate.drift), axis=0)
+    # Weighted by its reliability, so that the swings themselves do not set the scale.
+    trust = 1 / (deviation**2 + (0.01 * speed) ** 2)
+    typical = max(np.sqrt(space.mean(trust * magnitude**2) / space.mean(trust)), 0.01 * speed)
+    warnings = [
+        *_of_profiles(derivatives, weak, deviation, bias * ~weak, typical),
+        *_of_smoothing(estimate, derivatives, profiles, observed, typical),
+    ]
+    spanned = np.any([each.spanned for each in observed], axis=0)
+    return spanned & ~weak & (deviation <= _SWAMPED * typical), warnings
+
+
+def _of_profiles(
+    derivatives: Derivatives, weak: Mask, deviation: Floats, bias: Floats, typical: float
+) -> Iterator[str]:
+    space = derivatives.space
     is_line = space.dimension == 1
     mend = "Use --method bayes for a drift with error bars." if is_line else "Take more samples."
-    weak = derivatives.independence < (_FLAT if is_line else _DEPENDENT)
     if space.mean(weak) > 0 and is_line:
         yield (
             f"Flat profile: the slope is nearly zero {places.where(space, weak)}, so the drift "
@@ -76,19 +126,33 @@ def of_monotone(
             "'independence' shows where. Add an experiment that rises in another direction there."
         )
 
-    deviation = _deviation(derivatives, profiles, weights)
-    magnitude = np.linalg.norm(space.at_nodes(estimate.drift), axis=0)
-    # Weighted by its reliability, so that the swings themselves do not set the scale.
-    trust = 1 / (deviation**2 + (0.01 * speed) ** 2)
-    typical = max(np.sqrt(space.mean(trust * magnitude**2) / space.mean(trust)), 0.01 * speed)
     swamped = deviation > _SWAMPED * typical
+    if space.mean(swamped) <= 0.03 and space.rms(np.minimum(deviation, typical)) > _NOISY * typical:
+        swamped = deviation > _NOISY * typical
     if space.mean(swamped) > 0.03:
         yield (
             f"Noise swamps the drift: {places.where(space, swamped)} it can move the drift by "
             f"{2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped)):.2g}, "
             f"against a typical drift of {typical:.2g}. {mend}"
         )
+    if space.rms(np.minimum(bias, typical)) > _BIASED * typical:
+        yield (
+            f"Smoothing bias: the drift may be off by {space.rms(bias) / typical:.0%} or more, "
+            f"most of all {places.where(space, bias > space.rms(bias) * 1.5)}. The smoothing that "
+            f"the noise calls for takes away much of it. {mend}"
+        )
 
+
+def _of_smoothing(
+    estimate: Estimate,
+    derivatives: Derivatives,
+    profiles: Sequence[Profile],
+    observed: Sequence[Observations],
+    typical: float,
+) -> Iterator[str]:
+    space = derivatives.space
+    is_line = space.dimension == 1
+    mend = "Use --method bayes for a drift with error bars." if is_line else "Take more samples."
     if any(profile.smoothing for profile in profiles) and is_line:
         yield from _false_jumps(derivatives.models[0], estimate, typical)
     yield from _rounding(derivatives, typical)
@@ -106,7 +170,7 @@ def of_monotone(
         )
     if "mesh" in limits:
         yield f"{COARSE_MESH}: the samples hold finer detail. Use more cells (--cells)."
-    for model, profile, data in zip(derivatives.models, profiles, observed):
+    for profile, data in zip(profiles, observed):
         if profile.smoothing == 0 and not data.is_clean:
             yield "Unsmoothed noise: its second derivative ruins the drift. Use --smoothing auto."
         if profile.guessed is not None:
@@ -115,20 +179,16 @@ def of_monotone(
                 f"Beyond the samples: none lie around the nodes {place}, "
                 "so the drift there is a guess from the boundary data. Sample up to the boundary."
             )
-        if is_line and data.is_clean:
-            yield from _boundary_mismatch(model, profile.values)
 
 
-def _deviation(derivatives: Derivatives, profiles: Sequence[Profile], weights: Floats) -> Floats:
-    """The standard deviation at each node that noise gives the least-squares drift."""
-    gradients, dimension = derivatives.gradients, derivatives.space.dimension
+def _responses(derivatives: Derivatives, weights: Floats) -> Floats:
+    """How the least-squares drift follows an error in each q·∇g: (node, axis, experiment)."""
+    dimension = derivatives.space.dimension
+    gradients = derivatives.gradients if dimension > 1 else _slopes(derivatives)[:, None]
     weights = weights / (weights @ derivatives.steepness**2)
     normal = np.einsum("k,kin,kjn->nij", weights, gradients, gradients) + 1e-12 * np.eye(dimension)
-    pulls = np.transpose(
-        gradients * np.array([w * p.spread for w, p in zip(weights, profiles)])[:, None]
-    )
-    responses = pulls / normal if dimension == 1 else np.linalg.solve(normal, pulls)
-    return np.sqrt((responses**2).sum(axis=(1, 2)))
+    weighted = np.transpose(gradients) * weights
+    return weighted / normal if dimension == 1 else np.linalg.solve(normal, weighted)
 
 
 def _false_jumps(model: Model, estimate: Estimate, typical: float) -> Iterator[str]:
@@ -161,45 +221,40 @@ def _rounding(derivatives: Derivatives, typical: float) -> Iterator[str]:
         )
 
 
-def _boundary_mismatch(model: Model, profile: Floats) -> Iterator[str]:
+def mismatch_of_exact(model: Model, profile: Floats) -> Mismatch | None:
     """A flux that exact data contradict puts a spike into the drift, and leaves no misfit."""
-    space, line = model.space, model.space.line
-    if len(line.nodes) < 4:
-        return
-    g = profile[line.order]
-    diffusivity = space.layout.spread(model.problem._diffusivity(space.nodes))[line.order]
-    slopes = np.diff(g) / np.diff(line.nodes)
-    for side, outward, end, near, far in (("left", -1, 0, 0, 1), ("right", 1, -1, -1, -2)):
-        stated = outward * model.final_flux[line.order[end]] / diffusivity[far]
-        doubt = 2 * abs(slopes[near] - slopes[far]) + abs(
-            slopes[near] * (diffusivity[end] / diffusivity[far] - 1)
-        )
-        if (
-            not model.fixed[line.order[end]]
-            and abs(stated - slopes[near]) > doubt + 1e-3 * np.abs(slopes).mean()
-        ):
-            yield (
-                f"Boundary mismatch: at the {side} end the data's slope is {slopes[near]:.3g}, "
-                f"but the problem says {stated + 0.0:.3g}. The drift near it is wrong. Check that "
-                "condition and its sign."
-            )
+    if model.space.dimension > 1 or len(model.space.line.nodes) < 4:
+        return None
+    line = model.space.line
+    slopes = np.diff(profile[line.order]) / np.diff(line.nodes)
+    diffusivity = model.nodal_diffusivity[line.order]
+    for end in stated_ends(model):
+        near, far = (0, 1) if end.side == "left" else (-1, -2)
+        doubt = 2 * abs(slopes[near] - slopes[far])
+        doubt += 2 * abs(slopes[near] * (diffusivity[near] / diffusivity[far] - 1))
+        if not end.is_value and abs(end.stated - slopes[near]) > doubt:
+            return Mismatch(end, slopes[near])
+    return None
 
 
-def of_band(inference: Inference, model: Model) -> Iterator[str]:
-    """Warn where the band says that the data say little."""
+def of_band(inference: Inference, model: Model) -> tuple[Mask, list[str]]:
+    """The nodes at which the band is narrow, and warnings where it is not."""
     space = model.space
     drift, upper = (space.at_nodes(f)[0] for f in (inference.estimate.drift, inference.upper))
     half_width = upper - drift
     typical = max(space.rms(drift), 0.01 * model.speed)
     wide = half_width > min(typical, max(4 * half_width.min(), 0.5 * typical))
+    warnings = []
     if space.mean(wide) > 0.03:
-        yield (
+        warnings.append(
             f"Wide band: the data say little about the drift {places.where(space, wide)}, where "
             f"the band reaches ±{half_width.max():.2g} against a typical drift of {typical:.2g}. "
             "Quote the band there, not the curve."
         )
     if inference.hit_limit:
-        yield (
+        warnings.append(
             "Unexplained data: a closer fit would need a drift that swings implausibly, so the "
-            "search stopped early. The model probably lacks something: check the problem."
+            "search stopped early. The model probably lacks something: check the problem, or "
+            "start from another drift (--guess)."
         )
+    return ~wide, warnings

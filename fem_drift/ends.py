@@ -1,0 +1,48 @@
+"""The ends of an interval, whose stated data each method tests against the samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.model import Model
+
+
+class End(NamedTuple):
+    """An end with a stated value or flux.
+
+    Attributes:
+        unknown: The index of its node.
+        stated: The value u, or else the slope u_x, at the time of the measurement.
+        load: What raises that by one, as a boundary value or a flux on each unknown.
+    """
+
+    side: str
+    unknown: int
+    is_value: bool
+    stated: float
+    load: Floats
+
+
+class Mismatch(NamedTuple):
+    """A boundary datum that the samples contradict, and what they would have."""
+
+    end: End
+    found: float
+
+
+def stated_ends(model: Model) -> list[End]:
+    """The ends whose data are not fitted. In 2-D and 3-D there are none."""
+    space, ends = model.space, []
+    if space.dimension > 1:
+        return []
+    unknowns = space.line.order[[0, -1]]
+    sides = zip(("left", "right"), unknowns, model.nodal_diffusivity[unknowns] * [-1, 1])
+    for side, unknown, flux_per_slope in sides:
+        unit = np.eye(1, space.layout.size, unknown)[0]
+        if not model.fixed[unknown]:
+            slope = model.final_flux[unknown] / flux_per_slope
+            ends.append(End(side, unknown, False, slope + 0.0, flux_per_slope * unit))
+        elif not model.fitted[:, unknown].any():
+            ends.append(End(side, unknown, True, model.final_values[unknown], unit))
+    return ends
