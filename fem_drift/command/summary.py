@@ -1,7 +1,9 @@
 """A result in a few lines."""
 
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +39,13 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         )
     else:
         lines["Theory"] = "the paper's proof does not cover this kind of problem"
-    rows = [*lines.items(), *(("WARNING", warning) for warning in result.warnings)]
+    files = [_reading(each["data"], each) for each in facts if each["data"]]
+    files += [_table_reading(each) for each in details.tables]
+    rows = [
+        *(("Read", file) for file in files),
+        *lines.items(),
+        *(("WARNING", warning) for warning in result.warnings),
+    ]
     wrapped = [
         textwrap.fill(
             text, 100, initial_indent=f"{name:9}", subsequent_indent=" " * 9, break_on_hyphens=False
@@ -47,6 +55,20 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
     return "\n".join(
         [*wrapped, f"{'Figure':9}{folder / 'drift.png'}, beside drift.csv and report.json"]
     )
+
+
+def _reading(file: str, facts: Mapping[str, Any]) -> str:
+    """Which columns of a file were used, and which lines were not."""
+    words = f"{Path(file).name}: columns {', '.join(facts['columns_read'])}"
+    if footers := facts["footers"]:
+        lines = f"line {footers[0]}" + f" and {len(footers) - 1} more" * (len(footers) > 1)
+        words += f"; {lines} left out as a footer"
+    return words
+
+
+def _table_reading(facts: Mapping[str, Any]) -> str:
+    dropped = f"; {facts['dropped']:,} row(s) dropped as missing" * (facts["dropped"] > 0)
+    return f"{facts['key']} from {_reading(facts['file'], facts)}{dropped}"
 
 
 def _method(result: Result) -> str:

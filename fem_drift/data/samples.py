@@ -12,17 +12,10 @@ import numpy.typing as npt
 
 from fem_drift import limits
 from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.data.missing import MissingValues
 from fem_drift.discrete.geometry import describe_point
 from fem_drift.errors import InputError, require_positive
 from fem_drift.parallel import collectively
-
-#: What loggers write for "no reading".
-MISSING = -9999.0
-
-
-def missing_rows(table: Floats) -> Mask:
-    """Which rows lack a reading."""
-    return np.any(np.isnan(table) | (table == MISSING), axis=1)
 
 
 @dataclass(frozen=True)
@@ -32,7 +25,7 @@ class Origin:
     Attributes:
         labels: The headers of the coordinates and the value, where the file has them.
         dropped: Rows left out for a missing value.
-        has_gaps: Whether such rows are still in the arrays, as in a memory map.
+        missing: Finds such rows, if they are still in the arrays, as in a memory map.
         columns_read: The number and header of each column that was read.
         footers: The lines left out as summaries of the others.
         spikes: The line, the value and the neighbours' value of each lone spike.
@@ -41,7 +34,7 @@ class Origin:
     path: Path | None = None
     labels: tuple[str, ...] = ()
     dropped: int = 0
-    has_gaps: bool = False
+    missing: MissingValues | None = None
     columns_read: tuple[str, ...] = ()
     footers: tuple[int, ...] = ()
     spikes: tuple[dict[str, float], ...] = ()
@@ -200,9 +193,12 @@ class Source:
             sigma = np.ascontiguousarray(np.asarray(self._samples.noise)[index], dtype=float)
         block = Block(x, y, sigma)
         columns = [column for column in block if column is not None and column.size]
-        least = MISSING if self.origin.has_gaps else -np.inf
-        if not all(column.min() > least and column.max() < np.inf for column in columns):
-            block = self._screen(block, index)
+        gaps = np.zeros(len(y), dtype=bool)
+        if self.origin.missing:
+            gaps = self.origin.missing.among(self._as_in_file(index))
+        is_finite = all(column.min() > -np.inf and column.max() < np.inf for column in columns)
+        if gaps.any() or not is_finite:
+            block = self._screen(block, index, gaps)
         if block.sigma is not None and np.any(block.sigma <= 0):
             worst = block.sigma.argmin()
             raise InputError(
@@ -211,9 +207,16 @@ class Source:
             )
         return block
 
-    def _screen(self, block: Block, index: slice | Indices) -> Block:
+    def _as_in_file(self, index: slice | Indices) -> list[Floats]:
+        """Some rows, as the columns that were read."""
+        samples = self._samples
+        points = samples.points[index]
+        coordinates = [points] if points.ndim == 1 else list(points.T)
+        sigmas = [np.asarray(samples.noise)[index]] if self._has_sigmas else []
+        return [*coordinates, samples.values[index], *sigmas]
+
+    def _screen(self, block: Block, index: slice | Indices, gaps: Mask) -> Block:
         table = np.column_stack([column for column in block if column is not None])
-        gaps = missing_rows(table) & self.origin.has_gaps
         bad = np.flatnonzero(~np.isfinite(table).all(axis=1) & ~gaps)
         if len(bad):
             row = index.start + bad[0] if isinstance(index, slice) else index[bad[0]]

@@ -24,6 +24,7 @@ class Row(NamedTuple):
 
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#na", "#nv", "null", "none", "-", "--", "–"}
+_FORMULA = re.compile(r"=[^=\s]")
 _MINUS = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("dD", "e"))
 _GAPS = " '’\u00a0\u2009\u202f"
 
@@ -45,6 +46,11 @@ def is_missing(cell: Cell) -> bool:
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return not isinstance(cell, str) or bool(_marks(cell))
+
+
+def is_formula(cell: Cell) -> bool:
+    """Whether a cell is a spreadsheet's formula, of which the file holds no value."""
+    return isinstance(cell, str) and bool(_FORMULA.match(cell))
 
 
 def _marks(cell: str) -> list[str]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from fem_drift.errors import InputError
-from fem_drift.io.cells import Row, is_missing, is_number
+from fem_drift.io.cells import Cell, Row, is_formula, is_missing, is_number
 from fem_drift.io.text import sample_of
 
 #: Columns by header name or by number from 1, as a sequence or with commas between.
@@ -18,7 +18,8 @@ _BRACKETED = re.compile(r"\s*[(\[].*[)\]]")
 _UNIT = re.compile(
     r"|[(\[].*|-|.*[°/%‰].*|[kcmµ]?m|ft|k|(deg)? ?[cf]|s|h|d|yr?|1|(met|days|kelv).*"
 )
-_POSITION = re.compile(r"x|z|depth|height|elevation|position|distance")
+_WORD = re.compile(r"(?i)(?!inf)[^\W\d]")
+_POSITION = re.compile(r"x|z|depth|dept|depsm|depfm|height|elevation|position|distance")
 _TIME = re.compile(r"t|time|(second|minute|hour|day|year)s?")
 
 
@@ -40,10 +41,15 @@ class Column:
 
 @dataclass(frozen=True)
 class Shape:
-    """Where a table lies among the rows of a file."""
+    """Where a table lies among the rows of a file.
+
+    Attributes:
+        above: The rows before the body: the title, remarks, the header and units.
+    """
 
     columns: list[Column]
     width: int
+    above: list[Row]
     body: list[Row]
 
 
@@ -73,7 +79,7 @@ def find_shape(rows: list[Row]) -> Shape:
     """Separate the title, header and units from the body."""
 
     def is_data(row: Row) -> bool:
-        return not row.is_comment and sum(map(is_number, row.cells)) >= 2
+        return not row.is_comment and sum(map(_is_numeric, row.cells)) >= 2
 
     sample = list(filter(is_data, sample_of(rows)))
     if not sample:
@@ -82,23 +88,36 @@ def find_shape(rows: list[Row]) -> Shape:
             "written like -1.5 and without units. Write dates as numbers in the problem's unit."
         )
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
+    # A remark with numbers in it must not add columns.
+    sample = [row for row in sample if len(row.cells) == width or not _is_word(row.cells[0])]
     numeric = []
     for i in range(max(len(row.cells) for row in sample)):
         filled = [row.cell(i) for row in sample if not is_missing(row.cell(i))]
         is_usual = i < width or len(filled) > len(sample) / 5
-        if is_usual and sum(map(is_number, filled)) > len(filled) / 2:
+        if is_usual and sum(map(_is_numeric, filled)) > len(filled) / 2:
             numeric.append(i)
 
-    def numbers(row: Row) -> int:
-        return 0 if row.is_comment else sum(is_number(row.cell(i)) for i in numeric)
+    def is_sample(row: Row) -> bool:
+        cells = [row.cell(i) for i in numeric]
+        has_numbers = sum(map(_is_numeric, cells)) >= min(2, len(numeric))
+        return has_numbers and not row.is_comment and not is_text(row)
 
     def is_text(row: Row) -> bool:
         cells = [row.cell(i) for i in numeric]
-        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+        if not any(map(is_number, cells)):
+            return not all(is_missing(cell) or is_formula(cell) for cell in cells)
+        # Numbers among words, as in "Pump delay 30 cutoff 5" or the header "depth,2019,2020".
+        if is_number(cells[0]) or is_missing(cells[0]) or is_formula(cells[0]):
+            return False
+        words = [str(cell) for cell in cells if _is_word(cell)]
+        is_header = _is_word(cells[0]) and (is_position(words[0]) or is_time(words[0]))
+        return is_header or len(words) > 1 or (bool(words) and len(row.cells) != width)
 
-    first = next((k for k, row in enumerate(rows) if numbers(row) >= min(2, len(numeric))), 0)
+    first = next((k for k, row in enumerate(rows) if is_sample(row)), 0)
     # Whatever follows the last row of text is body, so that a faulty first sample is reported.
     start = max((k + 1 for k in range(first) if is_text(rows[k])), default=0)
+    while start < first and rows[start].is_comment:
+        start += 1
     headers = [
         row
         for row in rows[max(0, start - 20) : start]
@@ -106,7 +125,16 @@ def find_shape(rows: list[Row]) -> Shape:
     ]
     columns = [_column(i, headers, numeric) for i in numeric]
     body = [row for row in rows[start:] if not row.is_comment]
-    return Shape(columns, max([width, *(i + 1 for i in numeric)]), body)
+    return Shape(columns, max([width, *(i + 1 for i in numeric)]), rows[:start], body)
+
+
+def _is_numeric(cell: Cell) -> bool:
+    """A formula counts, so that its column is refused and not passed over."""
+    return is_number(cell) or is_formula(cell)
+
+
+def _is_word(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_WORD.match(cell)) and not is_missing(cell)
 
 
 def _column(index: int, headers: list[Row], numeric: list[int]) -> Column:

@@ -1,12 +1,17 @@
 """Samples from a file."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from fem_drift.data.samples import Origin, Samples
-from fem_drift.errors import require_count
+from fem_drift.data.samples import Samples
+from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
+from fem_drift.errors import about, require_count
 from fem_drift.io.columns import Choice
-from fem_drift.io.table import read_table
+from fem_drift.io.table import Request, read_table
+
+#: A longer array stays out of memory, and one row hardly moves the fit to so many.
+_MOST_MAPPED_ROWS_SEARCHED = 100_000
 
 
 def read_samples(
@@ -19,7 +24,8 @@ def read_samples(
 ) -> Samples:
     """Read measurements from a text table, an ``.xlsx`` workbook or a ``.npy`` array.
 
-    Rows with an empty cell, NaN, #N/A or -9999 are dropped, and the report counts them.
+    Rows with an empty cell, NaN, #N/A or a code such as -999 are dropped, and the report
+    counts them.
 
     Args:
         path: The file. Under MPI every rank reads it; an array is mapped, not loaded.
@@ -34,11 +40,13 @@ def read_samples(
     """
     if dimension is not None:
         require_count("dimension", dimension, 3)
-    table = read_table(Path(path), columns, dimension, decimal, sheet)
+    table = read_table(Path(path), Request(columns, dimension, decimal, sheet))
     values, count = table.values, table.dimension
     points = values[:, 0] if count == 1 else values[:, :count]
     noise = values[:, count + 1] if values.shape[1] > count + 1 else None
     samples = Samples(points, values[:, count], noise)
-    has_gaps = table.dropped is None
-    samples._origin = Origin(Path(path), table.labels[: count + 1], table.dropped or 0, has_gaps)
+    samples._origin = table.origin
+    if count == 1 and (table.origin.missing is None or len(values) <= _MOST_MAPPED_ROWS_SEARCHED):
+        with about(path):
+            samples._origin = replace(table.origin, spikes=table.spikes(FEWEST_TO_SHOW_A_SPIKE))
     return samples

@@ -21,7 +21,7 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import expressions, meshes, text
 from fem_drift.io.meshes import read_mesh
-from fem_drift.io.table import read_table
+from fem_drift.io.table import Request, read_table
 from fem_drift.io.tabulated import Ranges, Tabulated
 from fem_drift.problem import Problem
 
@@ -72,6 +72,13 @@ def _number(given: Any) -> float:
         raise InputError(f"expected a number, not {given!r}.")
     (formula,) = expressions.parse(str(given).replace("inf", "1e999"), ())
     return float(formula.along("x", np.zeros(1))(np.zeros(1))[0])
+
+
+def _with_keys_for_options(message: str) -> str:
+    """Reword the advice for a data file, since the command's options do not reach these tables."""
+    message = re.sub(r"--columns (\d+),(\d+)", r"columns = [\1, \2]", message)
+    message = re.sub(r"--decimal (comma|point)", r'decimal = "\1"', message)
+    return re.sub(r"(?<!\S)--(columns|sheet)\b", r"the key \1", message)
 
 
 class ProblemFile:
@@ -251,9 +258,13 @@ class ProblemFile:
         if "file" not in given or not isinstance(given.get("columns", ""), list | str):
             raise InputError('write a table as { file = "name.csv", columns = ["depth", "T"] }.')
         self.files.append(path := self._file(given["file"]))
-        table = read_table(path, given.get("columns"), 1, given.get("decimal"), given.get("sheet"))
+        is_measured = name == "initial"
+        options = given.get("decimal"), given.get("sheet")
+        try:
+            table = read_table(path, Request(given.get("columns"), 1, *options, may_be_typed=True))
+        except InputError as error:
+            raise InputError(_with_keys_for_options(str(error))) from None
         with about(path):
-            found = Tabulated(table, ranges, given.get("variable"), is_measured=name == "initial")
-        facts = {"key": name, "file": str(path), "dropped": found.dropped, "gaps": found.gaps}
-        self._tables[name, path] = facts | {"spikes": []}
+            found = Tabulated(table, ranges, given.get("variable"), is_measured)
+        self._tables[name, path] = {"key": name, **found.origin.facts, "gaps": found.gaps}
         return found

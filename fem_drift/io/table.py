@@ -1,71 +1,150 @@
 """Read chosen columns of numbers from a text table, a workbook or a NumPy file."""
 
-import re
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_drift import limits
-from fem_drift._typing import Floats
-from fem_drift.data.samples import MISSING, missing_rows
+from fem_drift._typing import Floats, Indices
+from fem_drift.data.missing import MissingValues
+from fem_drift.data.samples import Origin
+from fem_drift.data.spikes import lone_spikes
 from fem_drift.errors import InputError, about, require_choice
-from fem_drift.io import cells, text, workbook
+from fem_drift.io import cells, doubts, footers, layouts, text, workbook
 from fem_drift.io.cells import Row
 from fem_drift.io.columns import Choice, Column, Shape, choose, dimension_of, find_shape
+from fem_drift.io.layouts import Contents
 
-_HEAD = 1 << 15
+#: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
+_HEAD_BYTES = 1 << 15
+#: The rows that those bytes must hold, to show what the rest is like.
+_FEWEST_HEAD_ROWS = 40
+#: Enough of a cell that is not read to show a word such as "Subtotal".
+_LABEL_TYPE = "U12"
+#: An array with more columns is most likely transposed.
+_MOST_ARRAY_COLUMNS = 1000
+#: Keeps the report short. With more, the series is rough and they are not lone.
+_MOST_SPIKES_RECORDED = 100
+_ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_SUMMARY = re.compile(r"(?i)\W*(total|sum|mean|average|count|min|max|end)\b")
 
 
 class Table(NamedTuple):
     """The coordinates, the value and perhaps σ, as columns.
 
     Attributes:
-        dropped: Rows left out for a missing value; ``None`` for a memory map, which keeps them.
+        lines_of: Gives the lines in the file of some rows; in an array, their numbers from 1.
     """
 
     values: Floats
-    labels: tuple[str, ...]
     dimension: int
-    dropped: int | None
+    origin: Origin
+    lines_of: Callable[[Indices], Indices]
+
+    def complete(self) -> "Table":
+        """This without the rows that lack a reading. A memory map may get loaded."""
+        if self.origin.missing is None:
+            return self
+        is_missing = self.origin.missing.among(list(self.values.T))
+        origin = replace(self.origin, dropped=int(is_missing.sum()), missing=None)
+        if is_missing.all():
+            raise InputError("every row has a missing value in one of the columns read.")
+        if not is_missing.any():
+            return self._replace(origin=origin)
+        kept = np.flatnonzero(~is_missing)
+        return Table(self.values[kept], self.dimension, origin, lambda k: self.lines_of(kept[k]))
+
+    def spikes(self, fewest_rows: int, at_ends: bool = False) -> tuple[dict[str, float], ...]:
+        """The lone spikes of a table in one variable, as ``Origin`` records them."""
+        table = self.complete()
+        if len(table.values) < fewest_rows or not np.isfinite(table.values).all():
+            return ()
+        rows, expected = lone_spikes(table.values[:, 0], table.values[:, 1], at_ends)
+        if not len(rows):
+            return ()
+        found = sorted(zip(table.lines_of(rows).tolist(), table.values[rows, 1], expected))
+        return tuple(
+            {"line": line, "value": float(value), "neighbours": float(near)}
+            for line, value, near in found[:_MOST_SPIKES_RECORDED]
+        )
 
 
-def read_table(
-    path: Path,
-    columns: Choice | None,
-    dimension: int | None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-) -> Table:
-    """Read a table whose kind shows in its first bytes."""
-    if decimal is not None:
-        require_choice("decimal mark", decimal, _DECIMALS)
-    mark = _DECIMALS.get(decimal or "")
+class Request(NamedTuple):
+    """What the user said of a table, and what it is for.
+
+    Attributes:
+        may_be_typed: Whether it may be a few rows typed by hand, rather than measurements.
+    """
+
+    columns: Choice | None
+    dimension: int | None
+    decimal: str | None = None
+    sheet: str | None = None
+    may_be_typed: bool = False
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, if it was given."""
+        return _DECIMALS.get(self.decimal or "")
+
+
+def read_table(path: Path, request: Request) -> Table:
+    """Read a table whose kind shows in its first bytes. Only an array keeps its missing values."""
+    if request.decimal is not None:
+        require_choice("decimal mark", request.decimal, _DECIMALS)
     with about(path):
-        head = text.read_bytes(path, 64 * limits.SAMPLES, _HEAD)
+        head = text.read_bytes(path, 64 * limits.SAMPLES, _HEAD_BYTES)
         if head.startswith(np.lib.format.MAGIC_PREFIX):
-            return _mapped(path, columns, dimension)
-        if head.startswith(b"\xd0\xcf\x11\xe0"):
+            return _map_array(path, request)
+        if head.startswith(_OLD_EXCEL_SIGNATURE):
             raise InputError("this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
         if path.stat().st_size > limits.TABLE_BYTES:
             raise InputError(f"a table may have {limits.TABLE_BYTES:,} bytes. Save it as .npy.")
-        is_workbook, is_spaced = head.startswith(b"PK\x03\x04"), False
-        is_long = len(head) == _HEAD and not is_workbook and mark != ","
-        if is_long and (table := _regular(path, head, columns, dimension)):
-            return table
+        is_workbook = head.startswith(_ZIP_SIGNATURE)
+        is_long = len(head) == _HEAD_BYTES and not is_workbook and request.mark != ","
+        if is_long and (table := _read_regular_text(path, head, request)):
+            return table.complete()
         raw = text.read_bytes(path, limits.TABLE_BYTES)
         if is_workbook:
-            rows = workbook.rows_of(raw, sheet)
+            contents = Contents(workbook.rows_of(raw, request.sheet), delimiter="")
         else:
-            lines = text.lines_of(raw)
-            delimiter = text.delimiter_of(lines)
-            rows, is_spaced = text.rows_of(lines, delimiter), delimiter is None
-        shape = find_shape(rows)
-        chosen = choose(_candidates(shape, columns), columns, dimension)
-        return _complete(_convert(shape, chosen, mark, is_spaced), chosen, dimension)
+            contents = layouts.contents_of(text.lines_of(raw))
+        return _read_rows(path, contents, request).complete()
+
+
+def _table(
+    path: Path,
+    values: Floats,
+    chosen: list[Column],
+    request: Request,
+    codes: tuple[float, ...],
+    lines_of: Callable[[Indices], Indices],
+) -> Table:
+    dimension = request.dimension or dimension_of(chosen)
+    origin = Origin(
+        path,
+        labels=tuple(column.label for column in chosen[: dimension + 1]),
+        missing=MissingValues(list(values.T), dimension, codes),
+        columns_read=tuple(map(str, chosen)),
+    )
+    return Table(values, dimension, origin, lines_of)
+
+
+def _survey(contents: Contents, request: Request) -> tuple[Shape, list[Column], tuple[float, ...]]:
+    """The shape of a table, the columns to read, and its declared codes for a missing value."""
+    shape = find_shape(contents.rows)
+    if contents.delimiter == ",":
+        is_confirmed = request.columns is not None or request.mark == "."
+        doubts.require_commas_to_delimit(shape, is_confirmed, request.may_be_typed)
+    chosen = choose(_candidates(shape, request.columns), request.columns, request.dimension)
+    if request.columns is None:
+        doubts.require_plain_choice(shape, chosen)
+    notes = shape.above + [row for row in contents.rows[len(shape.above) :] if row.is_comment]
+    return shape, chosen, contents.codes + layouts.codes_declared_in(notes)
 
 
 def _candidates(shape: Shape, choice: Choice | None) -> list[Column]:
@@ -78,43 +157,35 @@ def _candidates(shape: Shape, choice: Choice | None) -> list[Column]:
     return shape.columns
 
 
-def _complete(values: Floats, chosen: list[Column], dimension: int | None) -> Table:
-    count = len(values)
-    if not values.min(initial=np.inf) > MISSING:
-        values = values[~missing_rows(values)]
-    if not len(values):
-        raise InputError("every row has a missing value in one of the columns read.")
-    labels = tuple(column.label for column in chosen)
-    return Table(values, labels, dimension or dimension_of(chosen), count - len(values))
-
-
-def _convert(shape: Shape, chosen: list[Column], mark: str | None, is_spaced: bool) -> Floats:
-    body, indices = list(shape.body), [column.index for column in chosen]
-    while body and _is_footer(body[-1], indices):
-        body.pop()
-    mark = mark or cells.decimal_mark((row.line, row.cell(i)) for row in body for i in indices)
+def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
+    shape, chosen, codes = _survey(contents, request)
+    indices = [column.index for column in chosen]
+    body, summaries = footers.split_off(shape.body, indices)
+    read = ((row.line, row.cell(i)) for row in body for i in indices)
+    mark = request.mark or cells.decimal_mark(read)
     values = np.empty((len(body), len(indices)))
     for k, row in enumerate(body):
         numbers = [cells.value(row.cell(i), mark) for i in indices]
         if None in numbers:
-            column = chosen[numbers.index(None)]
-            raise InputError(
-                f"line {row.line}, column {column}: {str(row.cell(column.index))[:40]!r} is not a "
-                "finite number. Correct it, or leave the cell empty."
-            )
-        if len(row.cells) != shape.width and _is_shifted(row, shape, chosen, is_spaced):
+            raise _bad_cell(row, chosen[numbers.index(None)])
+        is_uneven = len(row.cells) != shape.width
+        if is_uneven and _is_shifted(row, shape, chosen, is_spaced=contents.delimiter is None):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells where others have {shape.width}, so "
                 "its columns are unclear. Check its delimiters, and write NaN for a missing value."
             )
         values[k] = numbers
-    return values
+    lines = np.array([row.line for row in body])
+    table = _table(path, values, chosen, request, codes, lambda rows: lines[rows])
+    return table._replace(origin=replace(table.origin, footers=tuple(r.line for r in summaries)))
 
 
-def _is_footer(row: Row, indices: list[int]) -> bool:
-    read = [row.cell(i) for i in indices]
-    is_words = not any(map(cells.is_number, read)) and not all(map(cells.is_missing, read))
-    return is_words or bool(_SUMMARY.match(str(read[0])))
+def _bad_cell(row: Row, column: Column) -> InputError:
+    cell = row.cell(column.index)
+    fault = "is not a finite number. Correct it, or leave the cell empty."
+    if cells.is_formula(cell):
+        fault = "is a formula without a value. Open the file in a spreadsheet program, and save it."
+    return InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
 
 
 def _is_shifted(row: Row, shape: Shape, chosen: list[Column], is_spaced: bool) -> bool:
@@ -125,47 +196,54 @@ def _is_shifted(row: Row, shape: Shape, chosen: list[Column], is_spaced: bool) -
     return is_spaced and is_kept and len(row.cells) <= shape.columns[-1].index
 
 
-def _regular(path: Path, head: bytes, choice: Choice | None, dimension: int | None) -> Table | None:
+def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | None:
     """A long table by NumPy's reader, or ``None`` if anything in it calls for more care."""
     try:
-        lines = text.lines_of(head)[:-1][:120]
-        delimiter = text.delimiter_of(lines)
-        shape = find_shape(text.rows_of(lines, delimiter))
-        chosen = choose(shape.columns, choice, dimension)
-        if len(shape.body) < 40:
+        contents = layouts.contents_of(text.lines_of(head)[:-1])
+        shape, chosen, codes = _survey(contents, request)
+        if len(shape.body) < _FEWEST_HEAD_ROWS or not contents.is_row_per_line:
             return None
         # With a field for every column, a row of another length is an error.
-        read = [column.index for column in chosen]
-        fields = np.dtype([(str(i), "f8" if i in read else "U1") for i in range(shape.width)])
+        read, skipped = [column.index for column in chosen], shape.body[0].line - 1
+        fields = [(str(i), "f8" if i in read else _LABEL_TYPE) for i in range(shape.width)]
         with warnings.catch_warnings(action="error"):
             records = np.loadtxt(
                 path,
-                fields,
+                np.dtype(fields),
                 comments=None,
-                delimiter=delimiter,
-                skiprows=shape.body[0].line - 1,
+                delimiter=contents.delimiter,
+                skiprows=skipped,
                 encoding=text.encoding_of(head),
                 quotechar=None,
             )
     except (ValueError, OSError, Warning):
         return None
     values = np.array([records[str(i)] for i in read]).T
-    return None if np.isinf(values).any() else _complete(values, chosen, dimension)
+    labels = (records[str(i)] for i in range(shape.width) if i not in read)
+    if np.isinf(values).any() or any(map(footers.may_hold_a_summary, labels)):
+        return None
+
+    def lines_of(rows: Indices) -> Indices:
+        lines = text.lines_of(text.read_bytes(path, limits.TABLE_BYTES))[skipped:]
+        return skipped + 1 + np.flatnonzero([bool(line.strip()) for line in lines])[rows]
+
+    return _table(path, values, chosen, request, codes, lines_of)
 
 
-def _mapped(path: Path, choice: Choice | None, dimension: int | None) -> Table:
+def _map_array(path: Path, request: Request) -> Table:
     try:
         array = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
     except (ValueError, OSError, EOFError, SyntaxError) as error:
         raise InputError(f"cannot read this NumPy file ({error}). Save it again.") from None
-    if array.ndim != 2 or array.dtype.kind not in "fiu" or array.shape[1] > 1000 or not len(array):
+    is_table = array.ndim == 2 and len(array) and array.shape[1] <= _MOST_ARRAY_COLUMNS
+    if not is_table or array.dtype.kind not in "fiu":
         raise InputError(
             f"the array has shape {array.shape} and type {array.dtype}. Save real numbers with one "
             "row for each sample, as numpy.column_stack([x, u]) gives."
         )
-    chosen = choose([Column(i) for i in range(array.shape[1])], choice, dimension)
+    chosen = choose([Column(i) for i in range(array.shape[1])], request.columns, request.dimension)
     read = [column.index for column in chosen]
     # Evenly spaced columns are a view, which keeps the file out of memory.
     view = array[:, read[0] :: read[1] - read[0]][:, : len(read)]
     is_even = len(set(np.diff(read))) == 1
-    return Table(view if is_even else array[:, read], ("",) * len(read), dimension or 1, None)
+    return _table(path, view if is_even else array[:, read], chosen, request, (), lambda k: k + 1)

@@ -1,27 +1,36 @@
 """A coefficient from a table, linear between its rows."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.coefficients import Formula
 from fem_drift.data.noise import merge_replicates
-from fem_drift.data.samples import Block, missing_rows
+from fem_drift.data.samples import Block
+from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.columns import is_position, is_time
 from fem_drift.io.table import Table
 
 #: The range over which each variable runs.
 Ranges = Mapping[str, tuple[float, float]]
+#: With fewer steps, a table has no usual spacing for a gap to stand out from.
 _FEWEST_IN_A_SERIES = 6
+#: A shorter table may be typed by hand, and a pulse in it meant.
+_FEWEST_IN_A_LOG = 24
+#: A gap is this many times wider than the steps beside it, and covers this share of the range.
+_GAP_WIDTH, _GAP_SHARE = 5, 0.05
+#: The share of the range by which a table may stop short, for ends rounded to six digits.
+_SLACK = 1e-6
 
 
 class Tabulated(Formula):
     """A function of one variable.
 
     Attributes:
-        dropped: The number of rows left out for a missing value.
+        origin: The file, and what was found in it.
         gaps: The stretches over which a straight line stands in for absent rows.
 
     Args:
@@ -35,11 +44,12 @@ class Tabulated(Formula):
     ) -> None:
         if table.values.shape[1] != 2:
             raise InputError("columns must name two columns: the variable, then the value.")
-        rows = table.values[~missing_rows(table.values)]
+        table = table.complete()
+        rows = table.values
         if len(rows) < 2 or not np.isfinite(rows).all():
             raise InputError("the table needs two rows or more, all finite.")
         self._knots, self._values = _in_order(rows.astype(float), is_measured)
-        self._variable = variable or self._guess(table.labels[0], ranges)
+        self._variable = variable or self._guess(table.origin.labels[0], ranges)
         require_choice("variable", self._variable, ranges)
         self.variables = frozenset(self._variable)
         if not self._covers(*ranges[self._variable]):
@@ -50,7 +60,9 @@ class Tabulated(Formula):
                 "its units and columns, or add rows that reach both ends."
             )
 
-        self.dropped = (table.dropped or 0) + len(table.values) - len(rows)
+        fewest = FEWEST_TO_SHOW_A_SPIKE if is_measured else _FEWEST_IN_A_LOG
+        spikes = table.spikes(fewest, at_ends=self._variable == "t")
+        self.origin = replace(table.origin, spikes=spikes)
         self.gaps = self._gaps(*ranges[self._variable])
 
     def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:
@@ -60,14 +72,14 @@ class Tabulated(Formula):
             return []
         left, right = self._knots[wide], self._knots[wide + 1]
         widths = np.pad(right - left, 1)
-        is_gap = (widths[1:-1] > 5 * np.maximum(widths[:-2], widths[2:])) & (
-            np.minimum(right, stop) - np.maximum(left, start) > 0.05 * (stop - start)
+        is_gap = (widths[1:-1] > _GAP_WIDTH * np.maximum(widths[:-2], widths[2:])) & (
+            np.minimum(right, stop) - np.maximum(left, start) > _GAP_SHARE * (stop - start)
         )
         is_gap &= np.diff(self._values)[wide] != 0
         return list(zip(left[is_gap].tolist(), right[is_gap].tolist()))
 
     def _covers(self, start: float, stop: float) -> bool:
-        slack = 1e-6 * (stop - start)
+        slack = _SLACK * (stop - start)
         return self._knots[0] <= start + slack and self._knots[-1] >= stop - slack
 
     def _guess(self, label: str, ranges: Ranges) -> str:

@@ -7,8 +7,10 @@ from collections import Counter
 from pathlib import Path
 
 from fem_drift.errors import InputError
-from fem_drift.io.cells import Cell, Row, is_missing, is_number
+from fem_drift.io.cells import Cell, Row, is_formula, is_missing, is_number
 
+#: A header ends within this many lines. Those of instruments reach a few hundred.
+HEADER_LINES = 5000
 #: In order of preference. ``None`` is any run of spaces.
 _DELIMITERS = ("\t", ";", "|", ",", None)
 _BOMS = {
@@ -74,7 +76,7 @@ def delimiter_of(lines: list[str]) -> str | None:
         widths, texts = Counter[int](), 0
         for line in sample if delimiter is None else filter(lambda s: delimiter in s, sample):
             cells = _split(line, delimiter)
-            numbers = sum(map(is_number, cells))
+            numbers = sum(is_number(cell) or is_formula(cell) for cell in cells)
             if numbers >= 2:
                 widths[len(cells)] += 1
                 texts += len(cells) - numbers - sum(map(is_missing, cells))

@@ -1,6 +1,7 @@
 """From an Excel workbook to rows of cells."""
 
 import io
+import re
 import warnings
 import zipfile
 from typing import Any
@@ -8,6 +9,12 @@ from typing import Any
 from fem_drift import limits
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.cells import Cell, Row, is_number
+
+_FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
+#: A formula over a stretch of one column, such as =AVERAGE(B2:B21).
+_SUMMARY = re.compile(r"(?i)=(?:_xlfn\.)?[A-Z.]+\((?:\d+,)?\$?([A-Z]+)\$?(\d+):\$?\1\$?(\d+)\)")
+#: Some libraries store 0 for every formula. Fewer zeros than this may be true values.
+_FEWEST_PLACEHOLDERS = 3
 
 
 def rows_of(raw: bytes, sheet: str | None) -> list[Row]:
@@ -43,21 +50,55 @@ def _read(raw: bytes) -> dict[str, list[Row]]:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > limits.TABLE_BYTES:
                 raise ValueError(f"it unpacks to more than {limits.TABLE_BYTES:,} bytes")
+            parts = [name for name in archive.namelist() if "worksheets/" in name]
+            has_formulas = any(_FORMULA_TAG.search(archive.read(name)) for name in parts)
         with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            # openpyxl gives either the values or the formulas.
+            source = has_formulas and openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs store a wrong size
-                rows = ([_cell(item) for item in row] for row in sheet.iter_rows(values_only=True))
-                sheets[sheet.title] = [
-                    Row(number, cells, str(cells[0]).startswith("# "))
-                    for number, cells in enumerate(rows, 1)
-                    if any(cell != "" for cell in cells)
-                ]
+                sheets[sheet.title] = _rows(sheet, _formulas(source[sheet.title]) if source else {})
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise InputError(
             f"cannot read this as an Excel workbook ({error}). Save it as .xlsx or CSV."
         ) from None
     return sheets
+
+
+def _formulas(sheet: Any) -> dict[tuple[int, int], Any]:
+    """The cells that hold a formula, by row from 1 and column from 0."""
+    sheet.reset_dimensions()
+    cells = (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f")
+    return {(cell.row, cell.column - 1): cell for cell in cells}
+
+
+def _rows(sheet: Any, formulas: dict[tuple[int, int], Any]) -> list[Row]:
+    """The rows that are not empty. A formula without a stored value stays a formula."""
+    sheet.reset_dimensions()  # some programs store a wrong size
+    grid = list(sheet.iter_rows())
+    rows = [[_cell(cell.value) for cell in row] for row in grid]
+    stored = [rows[line - 1][column] for line, column in formulas]
+    are_placeholders = len(stored) >= _FEWEST_PLACEHOLDERS and set(stored) == {0.0}
+    for (line, column), formula in formulas.items():
+        cell = grid[line - 1][column]
+        # A formula that gave an empty string has no value either, but it has the type "str".
+        if are_placeholders or (cell.value is None and cell.data_type != "str"):
+            rows[line - 1][column] = str(getattr(formula.value, "text", formula.value))
+        # Such a footer needs no label, so it gets one in place of its number.
+        if _sums_up_rows_above(formula):
+            rows[line - 1][column] = "Total"
+    return [
+        Row(line, cells, str(cells[0]).startswith("# "))
+        for line, cells in enumerate(rows, 1)
+        if any(cell != "" for cell in cells)
+    ]
+
+
+def _sums_up_rows_above(cell: Any) -> bool:
+    match = _SUMMARY.fullmatch(str(cell.value))
+    if not match or match[1].upper() != cell.column_letter:
+        return False
+    return int(match[2]) < int(match[3]) < cell.row
 
 
 def _cell(item: Any) -> Cell:

@@ -1,0 +1,69 @@
+"""Tell rows that sum up a table from its samples."""
+
+import re
+
+import numpy as np
+
+from fem_drift.io.cells import Row, is_formula, is_missing, is_number
+
+_STATISTICS = (
+    r"(?:grand |sub-?)?totals?|sum|mean|average|avg|median|std\.? ?(?:dev)?|stdev|sd|variance"
+    r"|standard dev\w*|summe|gesamt|mittel(?:wert)?|moyenne|somme|promedio|m[eé]dia"
+)
+#: These may also be a remark on a true sample, so they count only as the heading of a last row.
+_EXTREMES = r"min(?:imum)?|max(?:imum)?|range|count|n"
+_QUALIFIER = r"(?: (?:values?|of .*|all|temp\w*|\w))?\W*(?:[(\[].*)?"
+_STATISTIC = re.compile(rf"(?i)\W*(?:\w+ (?=total|mean|average))?(?:{_STATISTICS}){_QUALIFIER}")
+_EXTREME = re.compile(rf"(?i)\W*(?:{_EXTREMES}){_QUALIFIER}")
+_IN_PLACE_OF_A_NUMBER = re.compile(rf"(?i)\W*(?:{_STATISTICS}|{_EXTREMES}|end)\b")
+_ANY_SUMMARY_WORD = re.compile(rf"(?i)\b(?:{_STATISTICS}|{_EXTREMES}|standard)\b")
+_FIRST_LETTER = ord("A")
+
+
+def may_hold_a_summary(labels: np.ndarray) -> bool:
+    """A quick test of a long column of strings, which is true if ``split_off`` may find any."""
+    if _is_summary_word(str(labels[0])):
+        return False
+    characters = np.ascontiguousarray(labels).view(np.uint32).reshape(len(labels), -1)
+    # A word has two letters in a row, or stands alone; the e of 1e-3 does neither.
+    is_letter = characters >= _FIRST_LETTER
+    has_word = is_letter[:, 0] | (is_letter[:, 1:] & is_letter[:, :-1]).any(axis=1)
+    return any(map(_ANY_SUMMARY_WORD.search, set(labels[has_word].tolist())))
+
+
+def split_off(body: list[Row], columns: list[int]) -> tuple[list[Row], list[Row]]:
+    """The samples, and the footers and subtotals, given the indices of the columns to be read."""
+    if not body:
+        return [], []
+    # Where the first row is labelled "mean" too, the word describes the samples.
+    labels = [i for i in range(max(len(row.cells) for row in body)) if i not in columns]
+    labels = [i for i in labels if not _is_summary_word(str(body[0].cell(i)))]
+    end = len(body)
+    while end and _is_footer(body[end - 1], columns, labels):
+        end -= 1
+    samples: list[Row] = []
+    subtotals: list[Row] = []
+    for row in body[:end]:
+        is_subtotal = labels[:1] == [0] and _STATISTIC.fullmatch(str(row.cell(0)))
+        (subtotals if is_subtotal else samples).append(row)
+    return samples, subtotals + body[end:]
+
+
+def _is_summary_word(cell: str) -> bool:
+    return bool(_STATISTIC.fullmatch(cell) or _EXTREME.fullmatch(cell))
+
+
+def _is_footer(row: Row, columns: list[int], labels: list[int]) -> bool:
+    read = [row.cell(i) for i in columns]
+    has_numbers = any(is_number(cell) or is_formula(cell) for cell in read)
+    if not has_numbers and not all(map(is_missing, read)):
+        return True
+    if any(
+        _IN_PLACE_OF_A_NUMBER.match(str(c)) for c in read if not is_missing(c) and not is_formula(c)
+    ):
+        return True
+    return any(
+        _STATISTIC.fullmatch(str(row.cell(i)))
+        or (i < min(columns) and _EXTREME.fullmatch(str(row.cell(i))))
+        for i in labels
+    )
