@@ -7,8 +7,8 @@ from pathlib import Path
 from fem_drift.data.samples import Samples
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import about, require_count
-from fem_drift.io.columns import Choice
-from fem_drift.io.table import Request, read_table
+from fem_drift.io.tables.columns import Choice
+from fem_drift.io.tables.reader import Request, read_table
 
 #: A longer array stays out of memory, and one row hardly moves the fit to so many.
 _MOST_MAPPED_ROWS_SEARCHED = 100_000

@@ -19,10 +19,10 @@ from fem_drift.boundary import SIDES, Condition, Flux, Gradient, Value
 from fem_drift.coefficients import Formula, require_bounded
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
-from fem_drift.io import expressions, meshes, text
+from fem_drift.io import decoding, expressions, meshes
 from fem_drift.io.meshes import read_mesh
-from fem_drift.io.table import Request, read_table
-from fem_drift.io.tabulated import Ranges, Tabulated
+from fem_drift.io.tables.coefficient import Ranges, Tabulated
+from fem_drift.io.tables.reader import Request, read_table
 from fem_drift.problem import Problem
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
@@ -103,7 +103,7 @@ class ProblemFile:
         self.axes: Ranges = dict(zip("xyz", map(tuple, self.corners.T)))
 
     def _load(self) -> None:
-        lines = text.lines_of(text.read_bytes(self.path, limits.PROBLEM_BYTES))
+        lines = decoding.lines_of(decoding.read_bytes(self.path, limits.PROBLEM_BYTES))
         # Text pasted from a page may have no-break spaces, which TOML allows in quotes only.
         source = _QUOTED_OR_SPACE.sub(lambda match: match[1] or " ", "\n".join(lines))
         try:

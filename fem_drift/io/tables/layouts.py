@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fem_drift.errors import InputError
-from fem_drift.io import cells, text
-from fem_drift.io.cells import Cell, Row
+from fem_drift.io.tables import cells, delimited
+from fem_drift.io.tables.cells import Cell, Row
 
+#: A header ends within this many lines. Those of instruments reach a few hundred.
+_MOST_HEADER_LINES = 5000
 _END_OF_HEADER = re.compile(r"(?i)\s*(\*/|[-*#\s]*end[ _](of[ _])?header[-*\s]*)\s*")
 _SEABIRD_NAME = re.compile(r"#\s*name (\d+) = ([^:]+):?\s*([^\[]*)(\[[^\]]*\])?")
 _SEABIRD_FLAG = re.compile(r"#\s*bad_flag\s*=\s*(\S+)")
@@ -58,10 +60,10 @@ def _numbers(words: Iterable[str]) -> tuple[float, ...]:
     return tuple(value for value in values if value is not None)
 
 
-def _delimited(lines: list[str], start: int = 0) -> Contents:
+def _body_from(lines: list[str], start: int = 0) -> Contents:
     """The lines from ``start`` on, which keep their numbers."""
-    delimiter = text.delimiter_of(lines[start:])
-    return Contents(text.rows_of([""] * start + lines[start:], delimiter), delimiter)
+    delimiter = delimited.delimiter_of(lines[start:])
+    return Contents(delimited.rows_of([""] * start + lines[start:], delimiter), delimiter)
 
 
 def _header(line: int, names: list[Cell], descriptions: list[Cell]) -> list[Row]:
@@ -69,36 +71,38 @@ def _header(line: int, names: list[Cell], descriptions: list[Cell]) -> list[Row]
     return [Row(line, descriptions, is_comment=True), Row(line, names)] if names else []
 
 
-def _first(lines: list[str], matches: Callable[[str], object]) -> int | None:
-    return next((k for k, line in enumerate(lines[: text.HEADER_LINES]) if matches(line)), None)
+def _first_line_that(lines: list[str], matches: Callable[[str], object]) -> int | None:
+    return next((k for k, line in enumerate(lines[:_MOST_HEADER_LINES]) if matches(line)), None)
 
 
 def _plain(lines: list[str]) -> Contents:
     """Any delimited text. Whatever precedes a mark such as "end_header" is a remark."""
-    end = _first(lines, _END_OF_HEADER.fullmatch)
+    end = _first_line_that(lines, _END_OF_HEADER.fullmatch)
     if end is None:
-        return _delimited(lines)
-    body = _delimited(lines, end + 1)
-    remarks = [row._replace(is_comment=True) for row in text.rows_of(lines[:end], body.delimiter)]
+        return _body_from(lines)
+    body = _body_from(lines, end + 1)
+    remarks = [
+        row._replace(is_comment=True) for row in delimited.rows_of(lines[:end], body.delimiter)
+    ]
     return body._replace(rows=remarks + body.rows)
 
 
 def _seabird(lines: list[str]) -> Contents | None:
     """A Sea-Bird .cnv file: "# name 0 = prDM: Pressure [db]" for each column, then "*END*"."""
-    end = _first(lines, lambda line: line.strip().upper() == "*END*")
+    end = _first_line_that(lines, lambda line: line.strip().upper() == "*END*")
     if end is None:
         return None
     items = sorted(filter(None, map(_SEABIRD_NAME.match, lines[:end])), key=lambda m: int(m[1]))
     names: list[Cell] = [f"{item[2].strip()} {item[4] or ''}".strip() for item in items]
     descriptions: list[Cell] = [item[3].partition(",")[0].strip() for item in items]
     codes = _numbers(flag[1] for flag in map(_SEABIRD_FLAG.match, lines[:end]) if flag)
-    body = _delimited(lines, end + 1)
+    body = _body_from(lines, end + 1)
     return body._replace(rows=_header(end + 1, names, descriptions) + body.rows, codes=codes)
 
 
 def _las(lines: list[str]) -> Contents | None:
     """A well log in the Log ASCII Standard: sections that start with "~", and the data in ~A."""
-    first = _first(lines, lambda line: line.strip() and not line.lstrip().startswith("#"))
+    first = _first_line_that(lines, lambda line: line.strip() and not line.lstrip().startswith("#"))
     if first is None or not lines[first].lstrip().upper().startswith("~V"):
         return None
     starts = [k for k, line in enumerate(lines) if line.lstrip().startswith("~")]
@@ -123,9 +127,9 @@ def _las(lines: list[str]) -> Contents | None:
     header = _header(start, names, [item[4].strip() for item in curves])
     codes = _numbers([settings.get("NULL", "")])
     if settings.get("WRAP", "").upper().startswith("Y"):
-        rows = _unwrapped(text.rows_of([""] * start + lines[start:stop], None), len(curves))
+        rows = _unwrapped(delimited.rows_of([""] * start + lines[start:stop], None), len(curves))
         return Contents(header + rows, None, codes, is_row_per_line=False)
-    body = _delimited(lines[:stop], start)
+    body = _body_from(lines[:stop], start)
     return body._replace(rows=header + body.rows, codes=codes)
 
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fem_drift.io.cells import Row, is_formula, is_missing, is_number
+from fem_drift.io.tables.cells import Row, is_formula, is_missing, is_number
 
 _STATISTICS = (
     r"(?:grand |sub-?)?totals?|sum|mean|average|avg|median|std\.? ?(?:dev)?|stdev|sd|variance"

@@ -8,11 +8,16 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from fem_drift.errors import InputError
-from fem_drift.io.cells import Cell, Row, is_formula, is_missing, is_number
-from fem_drift.io.text import sample_of
+from fem_drift.io.tables.cells import Cell, Row, is_formula, is_missing, is_number
+from fem_drift.io.tables.delimited import spread_of
 
 #: Columns by header name or by number from 1, as a sequence or with commas between.
 Choice = str | Sequence[str | int]
+
+#: A column beyond the usual width counts if this share of the rows fill it; less is stray notes.
+_LEAST_FILLED_SHARE = 0.2
+#: Names are sought this far above the body, past rows of units and of sensors' details.
+_MOST_HEADER_ROWS = 20
 
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]")
 _UNIT = re.compile(
@@ -40,7 +45,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Shape:
+class Outline:
     """Where a table lies among the rows of a file.
 
     Attributes:
@@ -53,35 +58,35 @@ class Shape:
     body: list[Row]
 
 
-def _plain(name: str) -> str:
+def _normalised(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _without_unit(name: str) -> str:
-    return _BRACKETED.sub("", _plain(name))
+    return _BRACKETED.sub("", _normalised(name))
 
 
-def _stem(label: str) -> str:
-    return re.split(r"[\W_]", _plain(label))[0]
+def _first_word(label: str) -> str:
+    return re.split(r"[\W_]", _normalised(label))[0]
 
 
 def is_position(label: str) -> bool:
     """Whether a header names a coordinate."""
-    return bool(_POSITION.fullmatch(_stem(label)))
+    return bool(_POSITION.fullmatch(_first_word(label)))
 
 
 def is_time(label: str) -> bool:
     """Whether a header names the time."""
-    return bool(_TIME.fullmatch(_stem(label)))
+    return bool(_TIME.fullmatch(_first_word(label)))
 
 
-def find_shape(rows: list[Row]) -> Shape:
+def find_outline(rows: list[Row]) -> Outline:
     """Separate the title, header and units from the body."""
 
     def is_data(row: Row) -> bool:
         return not row.is_comment and sum(map(_is_numeric, row.cells)) >= 2
 
-    sample = list(filter(is_data, sample_of(rows)))
+    sample = list(filter(is_data, spread_of(rows)))
     if not sample:
         raise InputError(
             "found no rows with two or more numbers. Each row needs a position and a value, "
@@ -93,7 +98,7 @@ def find_shape(rows: list[Row]) -> Shape:
     numeric = []
     for i in range(max(len(row.cells) for row in sample)):
         filled = [row.cell(i) for row in sample if not is_missing(row.cell(i))]
-        is_usual = i < width or len(filled) > len(sample) / 5
+        is_usual = i < width or len(filled) > _LEAST_FILLED_SHARE * len(sample)
         if is_usual and sum(map(_is_numeric, filled)) > len(filled) / 2:
             numeric.append(i)
 
@@ -120,12 +125,12 @@ def find_shape(rows: list[Row]) -> Shape:
         start += 1
     headers = [
         row
-        for row in rows[max(0, start - 20) : start]
+        for row in rows[max(0, start - _MOST_HEADER_ROWS) : start]
         if is_text(row) and max(numeric, default=0) < len(row.cells) and not any(row.cells[width:])
     ]
-    columns = [_column(i, headers, numeric) for i in numeric]
+    columns = [_labelled_column(i, headers, numeric) for i in numeric]
     body = [row for row in rows[start:] if not row.is_comment]
-    return Shape(columns, max([width, *(i + 1 for i in numeric)]), rows[:start], body)
+    return Outline(columns, max([width, *(i + 1 for i in numeric)]), rows[:start], body)
 
 
 def _is_numeric(cell: Cell) -> bool:
@@ -137,7 +142,7 @@ def _is_word(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_WORD.match(cell)) and not is_missing(cell)
 
 
-def _column(index: int, headers: list[Row], numeric: list[int]) -> Column:
+def _labelled_column(index: int, headers: list[Row], numeric: list[int]) -> Column:
     names = tuple(str(row.cell(index)) for row in headers)
     # A title in a spreadsheet is padded with empty cells; a header names two columns at least.
     named = [row for row in headers if sum(row.cell(i) != "" for i in numeric) >= 2]
@@ -145,7 +150,9 @@ def _column(index: int, headers: list[Row], numeric: list[int]) -> Column:
     if not named:
         return Column(index, "", names)
     label = str(named[-1].cell(index))
-    if len(named) > 1 and all(_UNIT.fullmatch(_plain(str(named[-1].cell(i)))) for i in numeric):
+    if len(named) > 1 and all(
+        _UNIT.fullmatch(_normalised(str(named[-1].cell(i)))) for i in numeric
+    ):
         unit, label = label.strip("()[]"), str(named[-2].cell(index))
         label += f" [{unit}]" if unit else ""
     return Column(index, label, names)
@@ -155,10 +162,10 @@ def choose(columns: list[Column], choice: Choice | None, dimension: int | None) 
     """The coordinates, the value, and σ if it was asked for."""
     listing = ", ".join(map(str, columns)) or "none"
     if choice is None:
-        chosen = _unasked(columns, dimension or dimension_of(columns), listing)
+        chosen = _choose_unnamed(columns, dimension or dimension_of(columns), listing)
     else:
         keys = choice.split(",") if isinstance(choice, str) else choice
-        chosen = [_find(columns, key, listing) for key in keys]
+        chosen = [_find_named(columns, key, listing) for key in keys]
     needed = (dimension or dimension_of(chosen)) + 1
     if not needed <= len(set(chosen)) == len(chosen) <= needed + 1:
         raise InputError(
@@ -170,12 +177,12 @@ def choose(columns: list[Column], choice: Choice | None, dimension: int | None) 
 
 def dimension_of(columns: list[Column]) -> int:
     """The number of coordinates, as far as the headers x, y and z show it."""
-    stems = {_stem(column.label) for column in columns}
+    stems = {_first_word(column.label) for column in columns}
     is_plane = {"x", "y"} <= stems and not (len(columns) == 3 and stems & {"sigma", "σ", "std"})
     return max(1, min(len(columns) - 1, 1 + is_plane + (is_plane and "z" in stems)))
 
 
-def _unasked(columns: list[Column], dimension: int, listing: str) -> list[Column]:
+def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list[Column]:
     if len(columns) != dimension + 1:
         start = next((k for k, each in enumerate(columns) if is_position(each.label)), 0)
         likely = (columns[start:] + columns[:start])[: dimension + 1]
@@ -185,22 +192,24 @@ def _unasked(columns: list[Column], dimension: int, listing: str) -> list[Column
             f"{dimension} coordinate(s) and a value are needed, but the columns of numbers are "
             f"{listing}. " + (mend if len(columns) > dimension + 1 else "Check the file.")
         )
-    stems = [_stem(column.label) for column in columns]
+    stems = [_first_word(column.label) for column in columns]
     if dimension > 1 and all(stems.count(axis) == 1 for axis in "xyz"[:dimension]):
         axes = [columns[stems.index(axis)] for axis in "xyz"[:dimension]]
         return axes + [column for column in columns if column not in axes]
     first, last = columns[0].label, columns[-1].label
     is_reversed = dimension == 1 and is_position(last) and not is_position(first)
     # In "t, x" or "time, depth" the first column may well be the variable.
-    return columns[::-1] if is_reversed and first != "t" and _stem(first) != "time" else columns
+    return (
+        columns[::-1] if is_reversed and first != "t" and _first_word(first) != "time" else columns
+    )
 
 
-def _find(columns: list[Column], key: str | int, listing: str) -> Column:
-    name = _plain(str(key))
+def _find_named(columns: list[Column], key: str | int, listing: str) -> Column:
+    name = _normalised(str(key))
     if isinstance(key, Integral) or name.isdecimal():
         found = [column for column in columns if str(column.index + 1) == name]
     else:
-        spellings: tuple[Callable[[str], str], ...] = str.strip, _plain, _without_unit
+        spellings: tuple[Callable[[str], str], ...] = str.strip, _normalised, _without_unit
         matches = (
             [c for c in columns if wanted in map(spell, (c.label, *c.names))]
             for spell, wanted in zip(spellings, (str(key).strip(), name, name))

@@ -11,8 +11,8 @@ from fem_drift.data.noise import merge_replicates
 from fem_drift.data.samples import Block
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import InputError, require_choice
-from fem_drift.io.columns import is_position, is_time
-from fem_drift.io.table import Table
+from fem_drift.io.tables.columns import is_position, is_time
+from fem_drift.io.tables.reader import Table
 
 #: The range over which each variable runs.
 Ranges = Mapping[str, tuple[float, float]]
@@ -49,7 +49,7 @@ class Tabulated(Formula):
         if len(rows) < 2 or not np.isfinite(rows).all():
             raise InputError("the table needs two rows or more, all finite.")
         self._knots, self._values = _in_order(rows.astype(float), is_measured)
-        self._variable = variable or self._guess(table.origin.labels[0], ranges)
+        self._variable = variable or self._guess_variable(table.origin.labels[0], ranges)
         require_choice("variable", self._variable, ranges)
         self.variables = frozenset(self._variable)
         if not self._covers(*ranges[self._variable]):
@@ -82,7 +82,7 @@ class Tabulated(Formula):
         slack = _SLACK * (stop - start)
         return self._knots[0] <= start + slack and self._knots[-1] >= stop - slack
 
-    def _guess(self, label: str, ranges: Ranges) -> str:
+    def _guess_variable(self, label: str, ranges: Ranges) -> str:
         axes = [name for name in ranges if name != "t"]
         if label.strip().lower() in ranges:
             return label.strip().lower()

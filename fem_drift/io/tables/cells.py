@@ -25,17 +25,20 @@ class Row(NamedTuple):
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#na", "#nv", "null", "none", "-", "--", "–"}
 _FORMULA = re.compile(r"=[^=\s]")
-_MINUS = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("dD", "e"))
-_GAPS = " '’\u00a0\u2009\u202f"
+_PLAIN_SIGNS = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("dD", "e"))
+_THOUSANDS_SPACES = " '’\u00a0\u2009\u202f"
 
 
-def _spelling(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}{_GAPS}]\d{{3}})+|\d+)"
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}{_THOUSANDS_SPACES}]\d{{3}})+|\d+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_TO_PYTHON = {".": str.maketrans("", "", "," + _GAPS), ",": str.maketrans(",", ".", "." + _GAPS)}
+_SPELLINGS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("", "", "," + _THOUSANDS_SPACES),
+    ",": str.maketrans(",", ".", "." + _THOUSANDS_SPACES),
+}
 
 
 def is_missing(cell: Cell) -> bool:
@@ -45,7 +48,7 @@ def is_missing(cell: Cell) -> bool:
 
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return not isinstance(cell, str) or bool(_marks(cell))
+    return not isinstance(cell, str) or bool(_possible_decimal_marks(cell))
 
 
 def is_formula(cell: Cell) -> bool:
@@ -53,8 +56,8 @@ def is_formula(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_FORMULA.match(cell))
 
 
-def _marks(cell: str) -> list[str]:
-    text = cell.translate(_MINUS)
+def _possible_decimal_marks(cell: str) -> list[str]:
+    text = cell.translate(_PLAIN_SIGNS)
     return [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text)]
 
 
@@ -62,7 +65,7 @@ def value(cell: Cell, decimal: str) -> float | None:
     """A cell's finite value, NaN if it is missing, or ``None`` if it is neither."""
     if not isinstance(cell, str):
         return cell if math.isfinite(cell) else None
-    text = cell.translate(_MINUS)
+    text = cell.translate(_PLAIN_SIGNS)
     if not _SPELLINGS[decimal].fullmatch(text):
         return math.nan if is_missing(cell) else None
     return value(float(text.translate(_TO_PYTHON[decimal])), decimal)
@@ -77,7 +80,7 @@ def decimal_mark(cells: Iterable[tuple[int, Cell]]) -> str:
     unsure: dict[str, tuple[int, str]] = {}
     is_grouped = False
     for line, cell in texts:
-        marks = _marks(cell) if "," in cell or "." in cell else []
+        marks = _possible_decimal_marks(cell) if "," in cell or "." in cell else []
         if len(marks) == 1:
             sure.setdefault(marks[0], (line, cell))
             is_grouped |= cell.count(",") + cell.count(".") > 1

@@ -14,10 +14,11 @@ from fem_drift.data.missing import MissingValues
 from fem_drift.data.samples import Origin
 from fem_drift.data.spikes import lone_spikes
 from fem_drift.errors import InputError, about, require_choice
-from fem_drift.io import cells, doubts, footers, layouts, text, workbook
-from fem_drift.io.cells import Row
-from fem_drift.io.columns import Choice, Column, Shape, choose, dimension_of, find_shape
-from fem_drift.io.layouts import Contents
+from fem_drift.io import decoding
+from fem_drift.io.tables import ambiguity, cells, footers, layouts, workbook
+from fem_drift.io.tables.cells import Row
+from fem_drift.io.tables.columns import Choice, Column, Outline, choose, dimension_of, find_outline
+from fem_drift.io.tables.layouts import Contents
 
 #: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
 _HEAD_BYTES = 1 << 15
@@ -29,6 +30,8 @@ _LABEL_TYPE = "U12"
 _MOST_ARRAY_COLUMNS = 1000
 #: Keeps the report short. With more, the series is rough and they are not lone.
 _MOST_SPIKES_RECORDED = 100
+#: Eight columns in double precision.
+_ARRAY_BYTES_PER_SAMPLE = 64
 _ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -97,7 +100,7 @@ def read_table(path: Path, request: Request) -> Table:
     if request.decimal is not None:
         require_choice("decimal mark", request.decimal, _DECIMALS)
     with about(path):
-        head = text.read_bytes(path, 64 * limits.SAMPLES, _HEAD_BYTES)
+        head = decoding.read_bytes(path, _ARRAY_BYTES_PER_SAMPLE * limits.SAMPLES, _HEAD_BYTES)
         if head.startswith(np.lib.format.MAGIC_PREFIX):
             return _map_array(path, request)
         if head.startswith(_OLD_EXCEL_SIGNATURE):
@@ -108,11 +111,11 @@ def read_table(path: Path, request: Request) -> Table:
         is_long = len(head) == _HEAD_BYTES and not is_workbook and request.mark != ","
         if is_long and (table := _read_regular_text(path, head, request)):
             return table.complete()
-        raw = text.read_bytes(path, limits.TABLE_BYTES)
+        raw = decoding.read_bytes(path, limits.TABLE_BYTES)
         if is_workbook:
             contents = Contents(workbook.rows_of(raw, request.sheet), delimiter="")
         else:
-            contents = layouts.contents_of(text.lines_of(raw))
+            contents = layouts.contents_of(decoding.lines_of(raw))
         return _read_rows(path, contents, request).complete()
 
 
@@ -134,33 +137,35 @@ def _table(
     return Table(values, dimension, origin, lines_of)
 
 
-def _survey(contents: Contents, request: Request) -> tuple[Shape, list[Column], tuple[float, ...]]:
-    """The shape of a table, the columns to read, and its declared codes for a missing value."""
-    shape = find_shape(contents.rows)
+def _survey(
+    contents: Contents, request: Request
+) -> tuple[Outline, list[Column], tuple[float, ...]]:
+    """The outline of a table, the columns to read, and its declared codes for a missing value."""
+    outline = find_outline(contents.rows)
     if contents.delimiter == ",":
         is_confirmed = request.columns is not None or request.mark == "."
-        doubts.require_commas_to_delimit(shape, is_confirmed, request.may_be_typed)
-    chosen = choose(_candidates(shape, request.columns), request.columns, request.dimension)
+        ambiguity.require_commas_to_delimit(outline, is_confirmed, request.may_be_typed)
+    chosen = choose(_candidates(outline, request.columns), request.columns, request.dimension)
     if request.columns is None:
-        doubts.require_plain_choice(shape, chosen)
-    notes = shape.above + [row for row in contents.rows[len(shape.above) :] if row.is_comment]
-    return shape, chosen, contents.codes + layouts.codes_declared_in(notes)
+        ambiguity.require_plain_choice(outline, chosen)
+    notes = outline.above + [row for row in contents.rows[len(outline.above) :] if row.is_comment]
+    return outline, chosen, contents.codes + layouts.codes_declared_in(notes)
 
 
-def _candidates(shape: Shape, choice: Choice | None) -> list[Column]:
+def _candidates(outline: Outline, choice: Choice | None) -> list[Column]:
     """The numeric columns, less the nameless row numbers that pandas and R put first."""
-    first, *others = shape.columns or [Column(0)]
+    first, *others = outline.columns or [Column(0)]
     if choice is None and not first.label and len(others) > 1 and all(c.label for c in others):
-        numbers = [cells.value(row.cell(first.index), ".") for row in shape.body]
+        numbers = [cells.value(row.cell(first.index), ".") for row in outline.body]
         if all(number is not None and number.is_integer() for number in numbers):
             return others
-    return shape.columns
+    return outline.columns
 
 
 def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
-    shape, chosen, codes = _survey(contents, request)
+    outline, chosen, codes = _survey(contents, request)
     indices = [column.index for column in chosen]
-    body, summaries = footers.split_off(shape.body, indices)
+    body, summaries = footers.split_off(outline.body, indices)
     read = ((row.line, row.cell(i)) for row in body for i in indices)
     mark = request.mark or cells.decimal_mark(read)
     values = np.empty((len(body), len(indices)))
@@ -168,10 +173,10 @@ def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
         numbers = [cells.value(row.cell(i), mark) for i in indices]
         if None in numbers:
             raise _bad_cell(row, chosen[numbers.index(None)])
-        is_uneven = len(row.cells) != shape.width
-        if is_uneven and _is_shifted(row, shape, chosen, is_spaced=contents.delimiter is None):
+        is_uneven = len(row.cells) != outline.width
+        if is_uneven and _is_shifted(row, outline, chosen, is_spaced=contents.delimiter is None):
             raise InputError(
-                f"line {row.line} has {len(row.cells)} cells where others have {shape.width}, so "
+                f"line {row.line} has {len(row.cells)} cells where others have {outline.width}, so "
                 "its columns are unclear. Check its delimiters, and write NaN for a missing value."
             )
         values[k] = numbers
@@ -188,24 +193,24 @@ def _bad_cell(row: Row, column: Column) -> InputError:
     return InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
 
 
-def _is_shifted(row: Row, shape: Shape, chosen: list[Column], is_spaced: bool) -> bool:
-    if len(row.cells) > shape.width:
-        return cells.is_number(row.cells[shape.width])
+def _is_shifted(row: Row, outline: Outline, chosen: list[Column], is_spaced: bool) -> bool:
+    if len(row.cells) > outline.width:
+        return cells.is_number(row.cells[outline.width])
     # Spaces do not show which cell is absent. That matters only if the row is kept.
     is_kept = len(row.cells) > max(column.index for column in chosen)
-    return is_spaced and is_kept and len(row.cells) <= shape.columns[-1].index
+    return is_spaced and is_kept and len(row.cells) <= outline.columns[-1].index
 
 
 def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | None:
     """A long table by NumPy's reader, or ``None`` if anything in it calls for more care."""
     try:
-        contents = layouts.contents_of(text.lines_of(head)[:-1])
-        shape, chosen, codes = _survey(contents, request)
-        if len(shape.body) < _FEWEST_HEAD_ROWS or not contents.is_row_per_line:
+        contents = layouts.contents_of(decoding.lines_of(head)[:-1])
+        outline, chosen, codes = _survey(contents, request)
+        if len(outline.body) < _FEWEST_HEAD_ROWS or not contents.is_row_per_line:
             return None
         # With a field for every column, a row of another length is an error.
-        read, skipped = [column.index for column in chosen], shape.body[0].line - 1
-        fields = [(str(i), "f8" if i in read else _LABEL_TYPE) for i in range(shape.width)]
+        read, skipped = [column.index for column in chosen], outline.body[0].line - 1
+        fields = [(str(i), "f8" if i in read else _LABEL_TYPE) for i in range(outline.width)]
         with warnings.catch_warnings(action="error"):
             records = np.loadtxt(
                 path,
@@ -213,18 +218,18 @@ def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | Non
                 comments=None,
                 delimiter=contents.delimiter,
                 skiprows=skipped,
-                encoding=text.encoding_of(head),
+                encoding=decoding.encoding_of(head),
                 quotechar=None,
             )
     except (ValueError, OSError, Warning):
         return None
     values = np.array([records[str(i)] for i in read]).T
-    labels = (records[str(i)] for i in range(shape.width) if i not in read)
+    labels = (records[str(i)] for i in range(outline.width) if i not in read)
     if np.isinf(values).any() or any(map(footers.may_hold_a_summary, labels)):
         return None
 
     def lines_of(rows: Indices) -> Indices:
-        lines = text.lines_of(text.read_bytes(path, limits.TABLE_BYTES))[skipped:]
+        lines = decoding.lines_of(decoding.read_bytes(path, limits.TABLE_BYTES))[skipped:]
         return skipped + 1 + np.flatnonzero([bool(line.strip()) for line in lines])[rows]
 
     return _table(path, values, chosen, request, codes, lines_of)

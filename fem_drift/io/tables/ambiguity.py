@@ -5,10 +5,10 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from fem_drift.errors import InputError
-from fem_drift.io import cells, footers
-from fem_drift.io.cells import Row
-from fem_drift.io.columns import Column, Shape, is_position, is_time
-from fem_drift.io.text import sample_of
+from fem_drift.io.tables import cells, footers
+from fem_drift.io.tables.cells import Row
+from fem_drift.io.tables.columns import Column, Outline, is_position, is_time
+from fem_drift.io.tables.delimited import spread_of
 
 _COUNTER = re.compile(
     r"(?i)#|(?:n|no|nr|num|number|i|id|idx|index|row|line|rec|record|recnbr|scan|sample|reading"
@@ -22,13 +22,13 @@ _DIGITS = re.compile(r"\d+")
 _WHOLE = re.compile(r"[-−+]?\d+")
 
 
-def require_plain_choice(shape: Shape, chosen: list[Column]) -> None:
+def require_plain_choice(outline: Outline, chosen: list[Column]) -> None:
     """Refuse columns that were not named, if others may have been meant."""
-    rows = sample_of(shape.body)
+    rows = spread_of(outline.body)
     example = ",".join(str(column.index + 1) for column in chosen)
     confirm = f"or say --columns {example} if these are the right ones."
-    numeric = {column.index for column in shape.columns}
-    others = [i for i in range(shape.width) if i not in numeric]
+    numeric = {column.index for column in outline.columns}
+    others = [i for i in range(outline.width) if i not in numeric]
     for i in others:
         if spoilt := _mostly(rows, i, _SPOILT_NUMBER.fullmatch):
             raise InputError(
@@ -40,7 +40,7 @@ def require_plain_choice(shape: Shape, chosen: list[Column]) -> None:
         is_named = is_position(column.label) or is_time(column.label)
         may_be_time = date and column is chosen[0] and not is_named
         is_suspect = may_be_time or _COUNTER.fullmatch(column.label)
-        if is_suspect and _counts_rows(shape.body, column):
+        if is_suspect and _counts_rows(outline.body, column):
             dates = f" Dates and times such as {date!r} are not read." if date else ""
             raise InputError(
                 f"column {column} seems only to count the rows.{dates} Add a column with the "
@@ -62,18 +62,18 @@ def _counts_rows(body: list[Row], column: Column) -> bool:
     return sum(abs(step) == 1 for step in steps) > len(steps) / 2
 
 
-def require_commas_to_delimit(shape: Shape, is_confirmed: bool, may_be_typed: bool) -> None:
+def require_commas_to_delimit(outline: Outline, is_confirmed: bool, may_be_typed: bool) -> None:
     """Refuse a comma-separated table in which 15,25 may be one number.
 
     Args:
         is_confirmed: Whether the user named the columns, or the decimal point.
         may_be_typed: Whether a sorted table of whole numbers is likely, as for layers.
     """
-    if not shape.columns or any(column.label for column in shape.columns):
+    if not outline.columns or any(column.label for column in outline.columns):
         return
-    samples, _ = footers.split_off(shape.body, [column.index for column in shape.columns])
-    rows = sample_of(samples)
-    numbers = [[str(row.cell(column.index)) for column in shape.columns] for row in rows]
+    samples, _ = footers.split_off(outline.body, [column.index for column in outline.columns])
+    rows = spread_of(samples)
+    numbers = [[str(row.cell(column.index)) for column in outline.columns] for row in rows]
     filled = [cell for row in numbers for cell in row if not cells.is_missing(cell)]
     if not filled or not all(_WHOLE.fullmatch(cell) for cell in filled):
         return
@@ -81,14 +81,16 @@ def require_commas_to_delimit(shape: Shape, is_confirmed: bool, may_be_typed: bo
         return
     line, example = rows[0].line, ",".join(map(str, rows[0].cells))
     # A header with too few names for the cells labels none of them.
-    names = len(shape.above[-1].cells) if shape.above and not shape.above[-1].is_comment else 0
-    has_short_header = 0 < names < shape.width <= 2 * names
+    names = (
+        len(outline.above[-1].cells) if outline.above and not outline.above[-1].is_comment else 0
+    )
+    has_short_header = 0 < names < outline.width <= 2 * names
     if has_short_header and names > 1:
         raise InputError(
-            f"line {line}: {example!r} has {shape.width} cells under {names} names, so some commas "
-            "seem to be decimal marks. Save it with semicolons between the columns."
+            f"line {line}: {example!r} has {outline.width} cells under {names} names, so some "
+            "commas seem to be decimal marks. Save it with semicolons between the columns."
         )
-    if is_confirmed or len(shape.columns) != 2:
+    if is_confirmed or len(outline.columns) != 2:
         return
     positions = [cells.value(row[0], ".") or 0.0 for row in numbers]
     is_sorted = sorted(positions) in (positions, positions[::-1])
@@ -99,5 +101,5 @@ def require_commas_to_delimit(shape: Shape, is_confirmed: bool, may_be_typed: bo
         raise InputError(
             f"line {line}: {example!r} may be one number with a decimal comma. If so, add a column "
             "of positions, and put semicolons between. If it is two, say --columns "
-            f"{','.join(str(column.index + 1) for column in shape.columns)}."
+            f"{','.join(str(column.index + 1) for column in outline.columns)}."
         )

@@ -8,8 +8,10 @@ from typing import Any
 
 from fem_drift import limits
 from fem_drift.errors import InputError, require_choice
-from fem_drift.io.cells import Cell, Row, is_number
+from fem_drift.io.tables.cells import Cell, Row, is_number
 
+#: A sheet with no numbers in so many rows holds notes.
+_ROWS_SEARCHED = 10_000
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
 #: A formula over a stretch of one column, such as =AVERAGE(B2:B21).
 _SUMMARY = re.compile(r"(?i)=(?:_xlfn\.)?[A-Z.]+\((?:\d+,)?\$?([A-Z]+)\$?(\d+):\$?\1\$?(\d+)\)")
@@ -39,7 +41,7 @@ def rows_of(raw: bytes, sheet: str | None) -> list[Row]:
 
 
 def _has_table(rows: list[Row]) -> bool:
-    return sum(sum(map(is_number, row.cells)) >= 2 for row in rows[:10_000]) >= 2
+    return sum(sum(map(is_number, row.cells)) >= 2 for row in rows[:_ROWS_SEARCHED]) >= 2
 
 
 def _read(raw: bytes) -> dict[str, list[Row]]:
