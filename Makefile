@@ -2,7 +2,9 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo demos test lint bench bench-scaling bench-accuracy bench-calibration bench-seeds
+BENCHMARKS := $(addprefix bench-,scaling accuracy calibration seeds silence)
+
+.PHONY: demo demos test lint bench $(BENCHMARKS)
 
 demo: $(READY)
 	$(BIN)/fem-drift example a --samples 10000 --noise 0.001 --method bayes --out out/demo
@@ -22,7 +24,7 @@ lint: $(READY)
 bench: $(READY)
 	PYTHONPATH=demos:$$PYTHONPATH $(BIN)/python benchmarks/speed.py $(ROWS)
 
-bench-scaling bench-accuracy bench-calibration bench-seeds: bench-%: $(READY)
+$(BENCHMARKS): bench-%: $(READY)
 	PYTHONPATH=demos:$$PYTHONPATH $(BIN)/python benchmarks/$*.py
 
 $(READY): pyproject.toml

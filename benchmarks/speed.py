@@ -94,7 +94,7 @@ def forward(scratch: Path) -> None:
     for cells, target in (100, 3), (10_000, 1.5):
         model = Model(paper.problem(cells=cells))
         solver = Forward([model], Stepping(None, 50, 50), None)
-        drift, (stepper,) = sample_drift(model.space, lambda x: np.sin(x[0])), solver.steppers
+        drift, (stepper,) = sample_drift(model, lambda x: np.sin(x[0])), solver.steppers
         u, load = stepper.inertia.mat.createVecs()
 
         def bare(

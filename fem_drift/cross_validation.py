@@ -114,7 +114,9 @@ class _Judge:
         validation = self.errors.count * np.log(np.maximum(squares, 1e-300) / spare**2)
         best = validation.argmin()
         known = max(self.data.sigma or 0.0, self.data.roughness.rounding)
-        if not self.errors.length and known**2 > squares[best] / (self.errors.count - freedom[best]):
+        if not self.errors.length and known**2 > squares[best] / (
+            self.errors.count - freedom[best]
+        ):
             # The data flatter themselves, so hold them to their known σ (Mallows).
             return squares / known**2 + 2 * _FREEDOM_COST * freedom
         return validation

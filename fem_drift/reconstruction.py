@@ -225,14 +225,15 @@ def _result(
                 *measurements.agreement(model, data, predicted, misfit, outcome.errors[k]),
             ]
             warnings += [text + where for text in doubts]
+        independent = data.count if data.used is data.kept else len(data.used.y)
         facts = {
             "data": str(data.origin.path) if data.origin.path else None,
             "columns": list(data.origin.labels),
             **{key: data.origin.facts[key] for key in ("columns_read", "footers", "spikes")},
             "samples": data.count,
             "dropped": data.dropped,
-            "independent": len(data.used.y) if data.used is not data.kept else data.count,
-            "correlation_length": getattr(outcome.errors[k], "length", 0.0) * data.count,
+            "independent": independent,
+            "correlation_length": getattr(outcome.errors[k], "length", 0.0) * independent,
             "weighted": data.kept.sigma is not None,
             "misfit_rms": misfit,
             "smoothing": outcome.smoothings[k],

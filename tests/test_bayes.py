@@ -141,7 +141,7 @@ def test_sparse_rounded_profiles_that_break_the_model(seed):
     result = bayes(problem, fd.Samples(depth * x, y))
     noise = np.hypot(sigma, 10.0**-decimals / np.sqrt(12))
     assert result.converged
-    assert noise / 3 < result.noise < 2 * noise + np.std(warming * np.exp(-8 * x))
+    assert noise / 3 < result.noise < 2 * noise + warming * np.sqrt(np.mean(np.exp(-16 * x)))
     if result.misfit_rms > 5 * noise:
         assert kinds(result) & {
             "Unexplained data",

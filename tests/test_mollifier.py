@@ -72,7 +72,8 @@ def test_order_does_not_matter(problem):
 def test_a_sample_of_half_the_sigma_counts_four_times(problem):
     data, repeats = noisy(state, 60, 0.01), np.tile([1, 4], 30)
     weighted = fd.Samples(data.points, data.values, 0.01 / np.sqrt(repeats))
-    repeated = fd.Samples(np.repeat(data.points, repeats), np.repeat(data.values, repeats))
+    scatter = np.tile([0, -0.02, -0.01, 0.01, 0.02], 30)  # exact copies would count once
+    repeated = fd.Samples(np.repeat(data.points, repeats), data.values.repeat(repeats) + scatter)
     one, other = (
         nodes(fd.mollify(problem, s, smoothing=1e-6).profile)[1] for s in (weighted, repeated)
     )

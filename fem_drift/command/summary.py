@@ -15,12 +15,16 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
     details = details_of(result)
     settings, facts = details.settings, [record.facts for record in details.records]
     dropped = sum(each["dropped"] for each in facts)
+    samples, used = (sum(each[key] for each in facts) for key in ("samples", "independent"))
+    reach = max(each["correlation_length"] for each in facts)
     is_weighted = all(each["weighted"] for each in facts)
     lines = {
-        "Data": f"{sum(each['samples'] for each in facts):,} samples"
+        "Data": f"{samples:,} samples"
         + f" of {len(facts)} experiments" * (len(facts) > 1)
         + f", {dropped:,} more dropped as missing" * (dropped > 0)
-        + ("; each with its own σ" if is_weighted else f"; noise {result.noise:.2g}"),
+        + f", which repeat or interpolate {used:,} readings" * (used < samples)
+        + ("; each with its own σ" if is_weighted else f"; noise {result.noise:.2g}")
+        + f", alike over about {reach:.0f} samples" * (reach >= 1.5),
         "Model": f"typical diffusivity {settings['diffusivity']:.3g}; "
         + f"{settings['cells']:,} P{settings['degree']} cells, "
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
