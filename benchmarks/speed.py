@@ -21,9 +21,9 @@ import fem_drift as fd
 import finite_differences
 import paper
 from common import along_line, error
-from fem_drift.forward import Forward, sample_drift
-from fem_drift.model import Model
-from fem_drift.schemes import Stepping
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import Stepping
+from fem_drift.forward.solver import Forward, sample_drift
 from timing import duration, fastest, python
 
 HERE = Path(__file__).parent
@@ -92,7 +92,7 @@ def adjoint(scratch: Path) -> None:
 
 def forward(scratch: Path) -> None:
     for cells, target in (100, 3), (10_000, 1.5):
-        model = Model(paper.problem(cells=cells))
+        model = DiscreteModel(paper.problem(cells=cells))
         solver = Forward([model], Stepping(None, 50, 50), None)
         drift, (stepper,) = sample_drift(model, lambda x: np.sin(x[0])), solver.steppers
         u, load = stepper.inertia.mat.createVecs()

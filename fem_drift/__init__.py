@@ -11,16 +11,16 @@ from fem_drift._version import __version__
 from fem_drift.errors import InputError
 
 if TYPE_CHECKING:
-    from fem_drift.boundary import Flux, Gradient, Value
     from fem_drift.data.samples import Samples
-    from fem_drift.forward import simulate
+    from fem_drift.forward.solver import simulate
     from fem_drift.io.data_file import read_samples
     from fem_drift.io.output import write_result
     from fem_drift.io.problem_file import read_problem
-    from fem_drift.mollifier import mollify
+    from fem_drift.monotone.mollifier import mollify
+    from fem_drift.monotone.operator import DriftOperator
     from fem_drift.plotting import plot
-    from fem_drift.problem import Problem
-    from fem_drift.projection import DriftOperator
+    from fem_drift.problem.boundary import Flux, Gradient, Value
+    from fem_drift.problem.statement import Problem
     from fem_drift.reconstruction import reconstruct
     from fem_drift.result import Result
 
@@ -45,19 +45,19 @@ __all__ = [
 
 # Loaded on first use, so that `fem-drift --help` starts neither MPI nor Matplotlib.
 _MODULES = {
-    "DriftOperator": "projection",
-    "Flux": "boundary",
-    "Gradient": "boundary",
-    "Problem": "problem",
+    "DriftOperator": "monotone.operator",
+    "Flux": "problem.boundary",
+    "Gradient": "problem.boundary",
+    "Problem": "problem.statement",
     "Result": "result",
     "Samples": "data.samples",
-    "Value": "boundary",
-    "mollify": "mollifier",
+    "Value": "problem.boundary",
+    "mollify": "monotone.mollifier",
     "plot": "plotting",
     "read_problem": "io.problem_file",
     "read_samples": "io.data_file",
     "reconstruct": "reconstruction",
-    "simulate": "forward",
+    "simulate": "forward.solver",
     "write_result": "io.output",
 }
 

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from dolfinx import fem
 
-from fem_drift import limits, monotone
+from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats, Mask
 from fem_drift.bayes import fit as bayes
-from fem_drift.coefficients import vector_fields
 from fem_drift.data.correlation import WhiteErrors
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
@@ -18,17 +17,19 @@ from fem_drift.diagnostics import assumptions, discretisation, measurements, rel
 from fem_drift.diagnostics.tables import spikes
 from fem_drift.discrete.algebra import Options
 from fem_drift.discrete.geometry import Sites
-from fem_drift.ends import Mismatch
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
-from fem_drift.estimate import Callback, Controls, Estimate
-from fem_drift.experiments import pair_up
-from fem_drift.forward import Forward
-from fem_drift.model import Model
-from fem_drift.mollifier import Smoothing, make_profile
-from fem_drift.problem import Problem
-from fem_drift.projection import Derivatives, Projection, require_determined
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch
+from fem_drift.forward.experiments import pair_up
+from fem_drift.forward.schemes import Stepping, default_steps
+from fem_drift.forward.solver import Forward
+from fem_drift.method import Callback, Controls, Estimate
+from fem_drift.monotone import iteration as monotone
+from fem_drift.monotone.mollifier import Smoothing, make_profile
+from fem_drift.monotone.operator import Derivatives, Projection, require_determined
+from fem_drift.problem.coefficients import vector_fields
+from fem_drift.problem.statement import Problem
 from fem_drift.result import Details, Record, Result
-from fem_drift.schemes import Stepping, default_steps
 
 Data: TypeAlias = Samples | fem.Function
 
@@ -127,7 +128,7 @@ def reconstruct(
     return result
 
 
-def _nodal_guess(model: Model, guess: Coefficient) -> Floats:
+def _nodal_guess(model: DiscreteModel, guess: Coefficient) -> Floats:
     """A guess as unknowns of the drift's space."""
     drifts = model.space.drifts
     fields = vector_fields("guess", guess, model.space.mesh, model.problem._clock)
@@ -142,7 +143,7 @@ def _nodal_guess(model: Model, guess: Coefficient) -> Floats:
 
 
 def _monotone(
-    models: list[Model],
+    models: list[DiscreteModel],
     observed: list[Observations],
     stepping: Stepping,
     controls: Controls,
@@ -177,7 +178,7 @@ def _monotone(
 
 
 def _bayes(
-    models: list[Model],
+    models: list[DiscreteModel],
     observed: list[Observations],
     stepping: Stepping,
     controls: Controls,
@@ -197,7 +198,7 @@ def _bayes(
 
 
 def _result(
-    models: list[Model],
+    models: list[DiscreteModel],
     observed: list[Observations],
     outcome: _Outcome,
     settings: dict[str, Any],

@@ -19,10 +19,10 @@ from fem_drift.bayes.posterior import Noise, Posterior, half_width, shares_of
 from fem_drift.bayes.priors import PERSISTENCES, Prior
 from fem_drift.data.correlation import Candidate, CorrelatedErrors, WhiteErrors, find_errors
 from fem_drift.data.observations import Observations
-from fem_drift.ends import Mismatch, stated_ends
 from fem_drift.errors import InputError, SolveError
-from fem_drift.estimate import Controls, Estimate, resolve_time
-from fem_drift.forward import Forward, State
+from fem_drift.forward.ends import Mismatch, stated_ends
+from fem_drift.forward.solver import Forward, State
+from fem_drift.method import Controls, Estimate, resolve_time
 
 logger = logging.getLogger(__name__)
 

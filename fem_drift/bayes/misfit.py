@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.sensitivity import Knots, Tangents
 from fem_drift.data.correlation import WhiteErrors
 from fem_drift.data.observations import Observations
-from fem_drift.forward import Forward, State
+from fem_drift.forward.sensitivity import Knots, Tangents
+from fem_drift.forward.solver import Forward, State
 
 
 class Linearised(NamedTuple):

@@ -8,20 +8,22 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_drift import examples, forward, limits, reconstruction
-from fem_drift.coefficients import Formula
+from fem_drift import limits, reconstruction
+from fem_drift.command import examples
 from fem_drift.command.console import Console
 from fem_drift.command.summary import summarise
 from fem_drift.command.synthetic import write_samples
 from fem_drift.diagnostics.discretisation import COARSE_MESH
+from fem_drift.diagnostics.truth import relative_error
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, about, require_count, require_positive
+from fem_drift.forward import solver as forward
 from fem_drift.io import expressions, output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import require_writable, staged
-from fem_drift.parallel import collectively
+from fem_drift.problem.coefficients import Formula
 from fem_drift.result import Result
-from fem_drift.truth import relative_error
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fem_drift._version import __version__
-from fem_drift.examples import EXAMPLES
+from fem_drift.command.examples import EXAMPLES
 
 _TAKE_FORMULAS = ("--drift", "--truth", "--guess", "--petsc")
 

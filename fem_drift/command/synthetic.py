@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from fem_drift import parallel
 from fem_drift._typing import Floats
+from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
 from fem_drift.io.output import csv_lines

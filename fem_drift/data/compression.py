@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.moments import Moments
+from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Operator
 from fem_drift.discrete.space import Space
 

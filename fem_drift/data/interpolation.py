@@ -5,13 +5,13 @@ A least-squares fit would lose the accuracy at the vertices on which ∇·(D∇g
 
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Mask
 from fem_drift.data import polynomials
 from fem_drift.data.moments import MESH_BLOCK
 from fem_drift.data.noise import merge_replicates
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Block, concatenate
+from fem_drift.discrete import parallel
 
 
 def interpolate(observations: Observations, kinks: Floats) -> tuple[Floats, Mask]:

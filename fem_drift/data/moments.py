@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices
 from fem_drift.data.samples import Source
-from fem_drift.discrete import geometry
+from fem_drift.discrete import geometry, parallel
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Mask
 from fem_drift.data import noise, redundancy
 from fem_drift.data.compression import Compressed, compress, total_weight
 from fem_drift.data.moments import Moments, require_inside, take_moments
 from fem_drift.data.samples import Block, Origin, Samples, Source
+from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError

@@ -14,8 +14,8 @@ from fem_drift import limits
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.missing import MissingValues
 from fem_drift.discrete.geometry import describe_point
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, require_positive
-from fem_drift.parallel import collectively
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.model import Model
+from fem_drift.forward.assembly import DiscreteModel
 
 NAMES = (
     "paper_model",
@@ -21,7 +21,7 @@ NAMES = (
 )
 
 
-def check(models: Sequence[Model], drift: Floats) -> dict[str, bool]:
+def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     """Test each assumption in units in which the interval and the diffusivity are one."""
     model, space = models[0], models[0].space
     if space.dimension > 1 or len(models) > 1 or len(space.line.nodes) < 4:

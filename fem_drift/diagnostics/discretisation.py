@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 import basix
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Mask
 from fem_drift.diagnostics.places import position
-from fem_drift.discrete import geometry
-from fem_drift.estimate import Estimate
-from fem_drift.layers import jumps_in_cells
-from fem_drift.model import Model
+from fem_drift.discrete import geometry, parallel
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.layers import jumps_in_cells
+from fem_drift.method import Estimate
 
 #: The command refines a mesh of its own choosing on a warning that starts so.
 COARSE_MESH = "Coarse mesh"
@@ -24,7 +23,7 @@ _OTHER_CAUSES = (
 
 
 def check(
-    models: Sequence[Model],
+    models: Sequence[DiscreteModel],
     estimate: Estimate,
     drift: Floats,
     trusted: Mask,
@@ -47,7 +46,7 @@ def check(
     return warnings + others
 
 
-def _of_solution(models: Sequence[Model], estimate: Estimate) -> Iterator[str]:
+def _of_solution(models: Sequence[DiscreteModel], estimate: Estimate) -> Iterator[str]:
     space = models[0].space
     if not estimate.converged:
         yield (
@@ -71,7 +70,11 @@ def _of_solution(models: Sequence[Model], estimate: Estimate) -> Iterator[str]:
 
 
 def _of_mesh(
-    models: Sequence[Model], estimate: Estimate, drift: Floats, trusted: Mask, spacing: float | None
+    models: Sequence[DiscreteModel],
+    estimate: Estimate,
+    drift: Floats,
+    trusted: Mask,
+    spacing: float | None,
 ) -> Iterator[str]:
     space = models[0].space
     cells = space.layout.function(trusted.astype(float)).x.array[space.V.dofmap.list].all(axis=1)
@@ -98,7 +101,7 @@ def _of_mesh(
         )
 
 
-def _cell_peclet(model: Model, drift: Floats) -> float:
+def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:
     """The largest |q| h/(2 D), with h the spacing of the nodes along the flow."""
     space = model.space
     ratios = (drift / model.diffusivity).reshape(
@@ -110,7 +113,9 @@ def _cell_peclet(model: Model, drift: Floats) -> float:
     return float(parallel.largest(space.comm, largest))
 
 
-def _unresolved(model: Model, estimate: Estimate, drift: Floats, nodes: Mask, cells: Mask) -> float:
+def _unresolved(
+    model: DiscreteModel, estimate: Estimate, drift: Floats, nodes: Mask, cells: Mask
+) -> float:
     """The relative size of the drift at the scale of the mesh, in some nodes and their cells."""
     space = model.space
     size = max(space.rms(drift * nodes), 0.01 * model.speed)

@@ -10,8 +10,8 @@ from fem_drift.data.correlation import WhiteErrors
 from fem_drift.data.noise import merge_replicates
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
-from fem_drift.ends import Mismatch
-from fem_drift.model import Model
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch
 
 _FEW = {1: 10, 2: 100, 3: 500}
 #: A misfit below this share of the data's range is the mesh's, and harmless.
@@ -97,7 +97,11 @@ def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[str]:
 
 
 def agreement(
-    model: Model, data: Observations, predicted: Floats, misfit: float, errors: WhiteErrors | None
+    model: DiscreteModel,
+    data: Observations,
+    predicted: Floats,
+    misfit: float,
+    errors: WhiteErrors | None,
 ) -> Iterator[str]:
     """Warn of data that the fit, or any fit, leaves unexplained."""
     space, kept = model.space, data.kept

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Mask
-from fem_drift.boundary import SIDES
+from fem_drift.discrete import parallel
 from fem_drift.discrete.space import Space
+from fem_drift.problem.boundary import SIDES
 
 _MOST_NAMED = 3
 #: A mesh's box is cut into this many blocks along each axis.

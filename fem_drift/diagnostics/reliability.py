@@ -9,13 +9,13 @@ from fem_drift.bayes.fit import Inference
 from fem_drift.data.observations import Observations
 from fem_drift.diagnostics import places
 from fem_drift.diagnostics.discretisation import COARSE_MESH
-from fem_drift.ends import Mismatch, stated_ends
 from fem_drift.errors import InputError
-from fem_drift.estimate import Estimate
-from fem_drift.layers import jumps_on_line
-from fem_drift.model import Model
-from fem_drift.mollifier import Profile
-from fem_drift.projection import Derivatives
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch, stated_ends
+from fem_drift.forward.layers import jumps_on_line
+from fem_drift.method import Estimate
+from fem_drift.monotone.mollifier import Profile
+from fem_drift.monotone.operator import Derivatives
 
 _FLAT, _DEPENDENT = 0.02, 0.1
 #: Noise swamps the drift where one standard deviation exceeds this share of it.
@@ -191,7 +191,7 @@ def _responses(derivatives: Derivatives, weights: Floats) -> Floats:
     return weighted / normal if dimension == 1 else np.linalg.solve(normal, weighted)
 
 
-def _false_jumps(model: Model, estimate: Estimate, typical: float) -> Iterator[str]:
+def _false_jumps(model: DiscreteModel, estimate: Estimate, typical: float) -> Iterator[str]:
     """Smoothed data can show no jump of the drift, so one at a layer's edge is the mollifier's."""
     space, line = model.space, model.space.line
     for x in jumps_on_line(model)[0]:
@@ -221,7 +221,7 @@ def _rounding(derivatives: Derivatives, typical: float) -> Iterator[str]:
         )
 
 
-def mismatch_of_exact(model: Model, profile: Floats) -> Mismatch | None:
+def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
     """A flux that exact data contradict puts a spike into the drift, and leaves no misfit."""
     if model.space.dimension > 1 or len(model.space.line.nodes) < 4:
         return None
@@ -237,7 +237,7 @@ def mismatch_of_exact(model: Model, profile: Floats) -> Mismatch | None:
     return None
 
 
-def of_band(inference: Inference, model: Model) -> tuple[Mask, list[str]]:
+def of_band(inference: Inference, model: DiscreteModel) -> tuple[Mask, list[str]]:
     """The nodes at which the band is narrow, and warnings where it is not."""
     space = model.space
     drift, upper = (space.at_nodes(f)[0] for f in (inference.estimate.drift, inference.upper))

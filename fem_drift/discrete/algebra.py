@@ -13,6 +13,7 @@ from scipy import sparse
 
 from fem_drift import _compat
 from fem_drift._typing import Floats
+from fem_drift.discrete.parallel import largest
 from fem_drift.discrete.solver_options import (
     GMRES_TYPES,
     Options,
@@ -22,7 +23,6 @@ from fem_drift.discrete.solver_options import (
     stepping_options,
 )
 from fem_drift.errors import InputError, SolveError
-from fem_drift.parallel import largest
 
 __all__ = [
     "Operator",

@@ -25,8 +25,8 @@ import ufl
 from dolfinx import fem, jit
 
 from fem_drift._typing import Floats
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError
-from fem_drift.parallel import collectively
 
 logger = logging.getLogger(__name__)
 

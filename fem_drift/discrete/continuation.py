@@ -6,8 +6,8 @@ from scipy import sparse
 from fem_drift._typing import Floats, Mask
 from fem_drift.discrete.algebra import Operator, rows_of
 from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
-from fem_drift.parallel import anywhere
 
 # Rings of cells to search for free unknowns. Only a sliver of a domain has none that near.
 _MOST_RINGS = 5

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from fem_drift.discrete.compilation import compile_form
-from fem_drift.parallel import anywhere
+from fem_drift.discrete.parallel import anywhere
 
 Template = Callable[..., ufl.Form]
 

@@ -18,8 +18,8 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.discrete import parallel
 
 _lasting_comms: list[MPI.Comm] = []
 

@@ -9,9 +9,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import geometry as search
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.discrete import geometry
+from fem_drift.discrete import geometry, parallel
 from fem_drift.discrete.space import Space
 
 _NOWHERE = np.iinfo(np.int64).max

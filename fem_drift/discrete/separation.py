@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.parallel import largest, total
+from fem_drift.discrete.parallel import largest, total
 
 _VALUES_AT_ONCE = 1 << 20  # 8 MB for each batch of times
 _NEGLIGIBLE = 1e-13  # of the largest vector: a little above what rounding leaves of it

@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_drift import _compat, parallel
+from fem_drift import _compat
 from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.discrete import forms
+from fem_drift.discrete import forms, parallel
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.line import Line

@@ -14,8 +14,8 @@ import numpy as np
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.coefficients import Formula
 from fem_drift.errors import InputError, require_choice
+from fem_drift.problem.coefficients import Formula
 
 
 def _erf(x: Floats) -> Floats:

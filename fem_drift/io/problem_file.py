@@ -13,17 +13,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fem_drift import _compat, limits, parallel
+from fem_drift import _compat, limits
 from fem_drift._typing import Floats
-from fem_drift.boundary import SIDES, Condition, Flux, Gradient, Value
-from fem_drift.coefficients import Formula, require_bounded
+from fem_drift.discrete import parallel
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import decoding, expressions, meshes
 from fem_drift.io.meshes import read_mesh
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.problem import Problem
+from fem_drift.problem.boundary import SIDES, Condition, Flux, Gradient, Value
+from fem_drift.problem.coefficients import Formula, require_bounded
+from fem_drift.problem.statement import Problem
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError
-from fem_drift.parallel import collectively
 
 
 def require_writable(folder: Path, names: Collection[str], inputs: Collection[Path]) -> None:

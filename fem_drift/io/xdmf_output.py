@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.io import XDMFFile
 
-from fem_drift import _compat, parallel
+from fem_drift import _compat
+from fem_drift.discrete import parallel
 from fem_drift.discrete.geometry import coordinate_element
 
 # VTK's readers know no XDMF cell beyond the quadratic ones.

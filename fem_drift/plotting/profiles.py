@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient
+from fem_drift.diagnostics.truth import relative_error, truth_at_nodes
 from fem_drift.plotting import panels
 from fem_drift.result import Result, details_of
-from fem_drift.truth import relative_error, truth_at_nodes
 
 _MOST_MARKERS = 2000
 

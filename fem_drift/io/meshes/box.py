@@ -11,9 +11,9 @@ from dolfinx import mesh
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.coefficients import Formula
 from fem_drift.errors import InputError, require_choice, require_count
-from fem_drift.layers import jumps_of
+from fem_drift.forward.layers import jumps_of
+from fem_drift.problem.coefficients import Formula
 
 DEFAULT_CELLS = {1: 100, 2: 32, 3: 8}
 _CELL_TYPES = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}

@@ -12,11 +12,11 @@ from dolfinx.io import distribute_entity_data
 
 from fem_drift import _compat
 from fem_drift._typing import Indices
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, about
 from fem_drift.io.meshes.arrays import MeshArrays
 from fem_drift.io.meshes.gmsh import read_gmsh
 from fem_drift.io.meshes.xdmf import read_xdmf
-from fem_drift.parallel import collectively
 
 
 class TaggedMesh(NamedTuple):

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.coefficients import Formula
 from fem_drift.data.noise import merge_replicates
 from fem_drift.data.samples import Block
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.tables.columns import is_position, is_time
 from fem_drift.io.tables.reader import Table
+from fem_drift.problem.coefficients import Formula
 
 #: The range over which each variable runs.
 Ranges = Mapping[str, tuple[float, float]]

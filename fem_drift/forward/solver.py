@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.coefficients import Sampler, vector_fields
 from fem_drift.discrete.algebra import (
     Operator,
     Options,
@@ -16,11 +15,12 @@ from fem_drift.discrete.algebra import (
     stepping_options,
     wrap,
 )
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
-from fem_drift.model import Model
-from fem_drift.parallel import anywhere
-from fem_drift.problem import Problem
-from fem_drift.schemes import EULER, Stepping, default_steps
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import EULER, Stepping, default_steps
+from fem_drift.problem.coefficients import Sampler, vector_fields
+from fem_drift.problem.statement import Problem
 
 #: Sees the index and the values of each stage as it is solved, up to a constant.
 Observer = Callable[[int, Floats], None]
@@ -39,7 +39,7 @@ class Stepper:
     The steady state is a single step of infinite length.
     """
 
-    def __init__(self, model: Model, stepping: Stepping, options: Options | None) -> None:
+    def __init__(self, model: DiscreteModel, stepping: Stepping, options: Options | None) -> None:
         self.model, space, layout = model, model.space, model.space.layout
         self.scheme, self.steps = (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
         self._shift = self.steps / (self.scheme.diagonal * model.problem.final_time)
@@ -80,7 +80,7 @@ class Stepper:
         spreads = [layout.max(each) * layout.max(1 / each) for each in diagonals]
         return max(spreads) <= 300 and self._shift * space.length <= 2000 * self.model.speed
 
-    def suits(self, model: Model) -> bool:
+    def suits(self, model: DiscreteModel) -> bool:
         """Whether another experiment has this same matrix."""
         mine = self.model
         same = (
@@ -120,7 +120,7 @@ class Run:
     It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K.
     """
 
-    def __init__(self, model: Model, stepper: Stepper) -> None:
+    def __init__(self, model: DiscreteModel, stepper: Stepper) -> None:
         self.model, self.stepper, space = model, stepper, model.space
         self._level = space.mean(model.initial)
         self.times = times = stepper.scheme.times(model.end, stepper.steps)
@@ -168,7 +168,7 @@ class Forward:
     """Solves experiments that share a drift. Those that share a matrix share its factorisation."""
 
     def __init__(
-        self, models: Sequence[Model], stepping: Stepping, options: Options | None
+        self, models: Sequence[DiscreteModel], stepping: Stepping, options: Options | None
     ) -> None:
         self.stepping, self.space, self._options = stepping, models[0].space, options
         self.steppers: list[Stepper] = []
@@ -216,7 +216,7 @@ class Forward:
             return [run(values, observe, nudge) for run, values, observe, nudge in arguments]
 
 
-def sample_drift(model: Model, drift: Coefficient, name: str = "drift") -> Floats:
+def sample_drift(model: DiscreteModel, drift: Coefficient, name: str = "drift") -> Floats:
     """A steady drift from the user at the quadrature points: (component, site)."""
     sampled = _sample_drift(model, drift, name)
     if callable(sampled):
@@ -224,7 +224,7 @@ def sample_drift(model: Model, drift: Coefficient, name: str = "drift") -> Float
     return sampled
 
 
-def _sample_drift(model: Model, drift: Coefficient, name: str) -> Floats | Sampler:
+def _sample_drift(model: DiscreteModel, drift: Coefficient, name: str) -> Floats | Sampler:
     space = model.space
     fields = vector_fields(name, drift, space.mesh, model.problem._clock)
     if not any(field.varies for field in fields):
@@ -264,7 +264,7 @@ def simulate_all(
     petsc_options: Options | None,
 ) -> list[fem.Function]:
     """``simulate`` for experiments on one space."""
-    models = [Model(problem) for problem in problems]
+    models = [DiscreteModel(problem) for problem in problems]
     if any(len(model.fitted) for model in models):
         raise InputError("a boundary value of 'fit' needs data. To simulate, give it a number.")
     space = models[0].space

@@ -3,9 +3,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from fem_drift import elementary
-from fem_drift.coefficients import Field
 from fem_drift.discrete.geometry import Sites
+from fem_drift.problem import ufl_evaluation
+from fem_drift.problem.coefficients import Field
 from support import SELF
 
 DOMAIN = mesh.create_unit_square(SELF, 3, 2)
@@ -25,15 +25,15 @@ def test_every_operator_agrees_with_the_form_compiler():
     for time in 0.1, 0.25:
         T.value = time
         theirs = compiled.eval(DOMAIN, SITES.cells).reshape(SITES.count, -1).T
-        assert all(map(elementary.is_elementary, parts))
-        ours = [elementary.evaluate(part, SITES.x, None, np.empty(0)) for part in parts]
+        assert all(map(ufl_evaluation.is_elementary, parts))
+        ours = [ufl_evaluation.evaluate(part, SITES.x, None, np.empty(0)) for part in parts]
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
 @pytest.mark.parametrize("is_elementary", [True, False])
 def test_either_route_follows_the_time_and_leaves_it_as_it_was(is_elementary):
     expression = T * (X[0] ** 2 + X[1] ** 2 if is_elementary else X[ufl.i] * X[ufl.i])
-    assert elementary.is_elementary(expression) == is_elementary
+    assert ufl_evaluation.is_elementary(expression) == is_elementary
     times = np.array([1.0, 3.0])
     values = Field("source", expression, DOMAIN, T).sampler(SITES)(times)
     np.testing.assert_allclose(values, np.outer(times, (SITES.x**2).sum(axis=0)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fem_drift as fd
-from fem_drift.examples import problem_text
+from fem_drift.command.examples import problem_text
 from support import ENVIRONMENT, distance, run, steady_profile
 
 

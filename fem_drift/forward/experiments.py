@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
-from fem_drift.model import Model
-from fem_drift.parallel import anywhere
-from fem_drift.problem import Problem
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.problem.statement import Problem
 
 
-def pair_up(problem: Problem | Sequence[Problem], data: Any) -> tuple[list[Model], list[Any], bool]:
+def pair_up(
+    problem: Problem | Sequence[Problem], data: Any
+) -> tuple[list[DiscreteModel], list[Any], bool]:
     """A model and its data for each experiment, and whether a lone problem was given."""
     if isinstance(problem, str | PathLike) or isinstance(data, str | PathLike):
         raise InputError("got a path. Read the files first, with read_problem and read_samples.")
@@ -23,7 +25,7 @@ def pair_up(problem: Problem | Sequence[Problem], data: Any) -> tuple[list[Model
             f"got {len(problems)} experiment(s) and {len(datasets)} set(s) of data. Give one set, "
             "as Samples(points, values) or a Function, for each experiment."
         )
-    models = [Model(problems[0])]
+    models = [DiscreteModel(problems[0])]
     space = models[0].space
     for other in problems[1:]:
         is_alike = (
@@ -34,5 +36,5 @@ def pair_up(problem: Problem | Sequence[Problem], data: Any) -> tuple[list[Model
         )
         if anywhere(space.comm, not is_alike):
             raise InputError("experiments that share a drift must be Problems on the same space V.")
-        models.append(Model(other, space))
+        models.append(DiscreteModel(other, space))
     return models, datasets, not isinstance(problem, Sequence)

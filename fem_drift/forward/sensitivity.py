@@ -9,7 +9,7 @@ import numpy as np
 from fem_drift._typing import Floats
 from fem_drift.discrete.algebra import Operator, columns_of
 from fem_drift.discrete.space import Space
-from fem_drift.forward import Run
+from fem_drift.forward.solver import Run
 
 _MOST_CELLS = 200
 

@@ -4,9 +4,9 @@ import pytest
 import fem_drift as fd
 from fem_drift.bayes.misfit import Misfit
 from fem_drift.data.observations import Observations
-from fem_drift.forward import Forward
-from fem_drift.model import Model
-from fem_drift.schemes import Stepping
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import Stepping
+from fem_drift.forward.solver import Forward
 from support import (
     borehole,
     drift,
@@ -43,7 +43,10 @@ def test_taylor_remainder_is_of_second_order(scheme, cells):
         V, initial=lambda x: x[0], boundary=[fd.Value("fit", "left")], final_time=0.2
     )
     space = fitted._space
-    models = [Model(problem, space) for problem in (manufactured(V, fd.Value), fitted, borehole(V))]
+    models = [
+        DiscreteModel(problem, space)
+        for problem in (manufactured(V, fd.Value), fitted, borehole(V))
+    ]
     data = [Observations(space, noisy(state, 40, 0.01), None)] * 3
     misfit = Misfit(Forward(models, Stepping(scheme, 5, 5), None), data, np.array([1, 2, 3.0]))
     start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices
 from fem_drift.data.compression import Compressed
+from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Operator, Options, Solver, chosen_options, rows_of
-from fem_drift.ends import stated_ends
-from fem_drift.model import Model
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import stated_ends
 
 _MOST_EXACT_TRACE = 200_000  # rows × unknowns
 
@@ -48,7 +48,7 @@ class Fit(NamedTuple):
     end_responses: Floats
 
 
-class Smoother:
+class PenalisedFit:
     """Solves the system above. Unknowns alternate between g and v, node by node.
 
     Args:
@@ -58,7 +58,7 @@ class Smoother:
 
     def __init__(
         self,
-        model: Model,
+        model: DiscreteModel,
         data: Compressed,
         options: Options | None,
         trend_degree: int = -1,

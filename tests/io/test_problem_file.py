@@ -6,8 +6,8 @@ import pytest
 from dolfinx import io, mesh
 
 import fem_drift as fd
+from fem_drift.command.examples import problem_text
 from fem_drift.discrete import forms
-from fem_drift.examples import problem_text
 from support import SELF, error, nodes, noisy
 
 EXAMPLE = problem_text("a")

@@ -8,20 +8,20 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats, Mask
-from fem_drift.cross_validation import Limit, choose, length_of, smoothing_for
 from fem_drift.data.compression import Compressed
 from fem_drift.data.correlation import WhiteErrors
 from fem_drift.data.interpolation import interpolate
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
 from fem_drift.discrete.algebra import Options
-from fem_drift.ends import Mismatch
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError, require_choice, require_positive
-from fem_drift.layers import jumps_on_line
-from fem_drift.model import Model
-from fem_drift.parallel import anywhere
-from fem_drift.problem import Problem
-from fem_drift.smoother import Smoother
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch
+from fem_drift.forward.layers import jumps_on_line
+from fem_drift.monotone.cross_validation import Limit, choose, length_of, smoothing_for
+from fem_drift.monotone.penalised_fit import PenalisedFit
+from fem_drift.problem.statement import Problem
 
 Smoothing = Literal["auto", "none"] | float
 
@@ -76,7 +76,7 @@ def mollify(problem: Problem, samples: Samples, *, smoothing: Smoothing = "auto"
         smoothing: λ in |g(xᵢ) − yᵢ|²/n + λ‖∇·(D∇g)‖². "auto" chooses it from the data, and
             interpolates noise-free samples. "none" always interpolates.
     """
-    model = Model(problem)
+    model = DiscreteModel(problem)
     if not isinstance(samples, Samples):
         raise InputError(f"mollify takes Samples(points, values), not {type(samples).__name__}.")
     with model.space.layout.computing():
@@ -86,7 +86,7 @@ def mollify(problem: Problem, samples: Samples, *, smoothing: Smoothing = "auto"
 
 
 def make_profile(
-    model: Model, data: Observations, smoothing: Smoothing, options: Options | None
+    model: DiscreteModel, data: Observations, smoothing: Smoothing, options: Options | None
 ) -> Profile:
     """Mollify one experiment's data, or interpolate them."""
     space = model.space
@@ -103,7 +103,7 @@ def make_profile(
 
     for degrees in _trend_degrees(model, data):
         kinds = itertools.product(degrees, _layerings(model))
-        smoothers = [Smoother(model, data.compressed, options, *kind) for kind in kinds]
+        smoothers = [PenalisedFit(model, data.compressed, options, *kind) for kind in kinds]
         choice = choose(smoothers, model, data, None if isinstance(smoothing, str) else smoothing)
         if not _turns_beyond(data, choice.fit.profile):
             break
@@ -130,7 +130,7 @@ def make_profile(
     )
 
 
-def _trend_degrees(model: Model, data: Observations) -> list[list[int]]:
+def _trend_degrees(model: DiscreteModel, data: Observations) -> list[list[int]]:
     """The degrees to try for the trend w̄, then lower ones to fall back on.
 
     Only fixed boundary values call for a trend.
@@ -152,14 +152,14 @@ def _turns_beyond(data: Observations, profile: Floats) -> bool:
     return bool(np.any(~data.spanned[turns]))
 
 
-def _layerings(model: Model) -> list[bool]:
+def _layerings(model: DiscreteModel) -> list[bool]:
     """Whether to try a smooth D w, a smooth w, or both. Without sources w is all q g′."""
     if model.space.dimension > 1 or not len(jumps_on_line(model)[0]):
         return [False]
     return [True] if model.is_source_free else [True, False]
 
 
-def _interpolated(model: Model, data: Observations, options: Options | None) -> Profile:
+def _interpolated(model: DiscreteModel, data: Observations, options: Options | None) -> Profile:
     space = model.space
     kinks = jumps_on_line(model)[0] if space.dimension == 1 else np.empty(0)
     values, covered = interpolate(data, kinks)
@@ -172,7 +172,7 @@ def _interpolated(model: Model, data: Observations, options: Options | None) -> 
         length = space.cell_size * (1 if space.dimension == 1 else 0.01)
         tight, guessed = smoothing_for(model, length), ~covered
         for degree, *_ in _trend_degrees(model, data) if space.dimension == 1 else [[-1]]:
-            values = Smoother(model, nodal, options, degree)(tight, with_noise=False).profile
+            values = PenalisedFit(model, nodal, options, degree)(tight, with_noise=False).profile
             if not _turns_beyond(data, values):
                 break
     sigma = data.roughness.level if data.sigma is None else data.sigma

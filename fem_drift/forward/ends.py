@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.model import Model
+from fem_drift.forward.assembly import DiscreteModel
 
 
 class End(NamedTuple):
@@ -31,7 +31,7 @@ class Mismatch(NamedTuple):
     found: float
 
 
-def stated_ends(model: Model) -> list[End]:
+def stated_ends(model: DiscreteModel) -> list[End]:
     """The ends whose data are not fitted. In 2-D and 3-D there are none."""
     space, ends = model.space, []
     if space.dimension > 1:

@@ -25,14 +25,14 @@ from fem_drift.data.observations import nodal_values
 from fem_drift.discrete import forms
 from fem_drift.discrete.algebra import Operator, Options, Solver, default_options
 from fem_drift.discrete.continuation import continued
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
-from fem_drift.experiments import pair_up
-from fem_drift.forward import Forward, State, sample_drift
-from fem_drift.model import Model
-from fem_drift.parallel import anywhere
-from fem_drift.problem import Problem
-from fem_drift.schemes import Stepping, default_steps
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.experiments import pair_up
+from fem_drift.forward.schemes import Stepping, default_steps
+from fem_drift.forward.solver import Forward, State, sample_drift
+from fem_drift.problem.statement import Problem
 
 
 def _along(q: Any, g: Any) -> Any:
@@ -57,7 +57,7 @@ class Derivatives:
         steepness: The RMS of each.
     """
 
-    def __init__(self, models: Sequence[Model], profiles: Sequence[Floats]) -> None:
+    def __init__(self, models: Sequence[DiscreteModel], profiles: Sequence[Floats]) -> None:
         self.models, self.profiles, self.space = models, profiles, models[0].space
         space, layout = self.space, self.space.layout
         self._options = default_options(layout, mass_like=True)
@@ -150,7 +150,7 @@ class Projection:
         return self.space.quadrature.values_of(self._drift)
 
 
-def _is_afloat(model: Model) -> bool:
+def _is_afloat(model: DiscreteModel) -> bool:
     """Whether nothing to speak of ties the level of u to the equation at T."""
     space = model.space
     decay = np.abs(model.reaction).max(initial=0) * model.end

@@ -8,16 +8,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fem_drift import parallel
 from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.boundary import Gradient, Value
-from fem_drift.coefficients import Sampler
+from fem_drift.discrete import parallel
 from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.separation import Separated, separate
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
-from fem_drift.problem import Part, Problem
+from fem_drift.problem.boundary import Gradient, Value
+from fem_drift.problem.coefficients import Sampler
+from fem_drift.problem.statement import Part, Problem
 
 _MOST_PROBES, _MOST_PROBED_VALUES = 2000, 1 << 19
 _GOLDEN = (5**0.5 - 1) / 2
@@ -47,7 +47,7 @@ class _Term:
         return bool(excursion > variation + 1e-9 * size)
 
 
-class Model:
+class DiscreteModel:
     """A snapshot of a problem's coefficients, assembled.
 
     Attributes:

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete.geometry import Sites
-from fem_drift.model import Model
-from fem_drift.parallel import joined
+from fem_drift.discrete.parallel import joined
+from fem_drift.forward.assembly import DiscreteModel
 
 _PROBES = 20_001
 _INSET = 1e-6
@@ -39,7 +39,7 @@ def jumps_of(function: Callable[[Floats], Floats], start: float, stop: float) ->
     return found[np.diff(found, prepend=-np.inf) > margin]
 
 
-def jumps_on_line(model: Model) -> tuple[Floats, Floats]:
+def jumps_on_line(model: DiscreteModel) -> tuple[Floats, Floats]:
     """The jumps of D on a 1-D mesh: those at vertices, and roughly those inside cells."""
     space = model.space
     if np.ptp(joined(space.comm, model.diffusivity)) == 0:
@@ -59,7 +59,7 @@ def jumps_on_line(model: Model) -> tuple[Floats, Floats]:
     return vertices, ((x[1:] + x[:-1]) / 2)[inside]
 
 
-def jumps_in_cells(model: Model) -> Floats:
+def jumps_in_cells(model: DiscreteModel) -> Floats:
     """On any mesh, points of cells in which D jumps: (point, axis)."""
     space, reference = model.space, model.space.quadrature.reference
     if space.dimension == 1:

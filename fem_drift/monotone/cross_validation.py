@@ -10,14 +10,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Floats
 from fem_drift.data import polynomials
 from fem_drift.data.correlation import Candidate, WhiteErrors, find_errors
 from fem_drift.data.observations import Observations
-from fem_drift.ends import Mismatch
-from fem_drift.model import Model
-from fem_drift.smoother import Fit, Smoother
+from fem_drift.discrete import parallel
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch
+from fem_drift.monotone.penalised_fit import Fit, PenalisedFit
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
         squares: The fit's sum of squares under ``errors``.
     """
 
-    smoother: Smoother
+    smoother: PenalisedFit
     smoothing: float
     fit: Fit
     errors: WhiteErrors
@@ -55,24 +55,27 @@ class Choice(NamedTuple):
 class _Scan(NamedTuple):
     """One smoother's fits, from the largest λ down."""
 
-    smoother: Smoother
+    smoother: PenalisedFit
     exponents: list[float]
     fits: list[Fit]
     limit: Limit
 
 
-def smoothing_for(model: Model, length: float) -> float:
+def smoothing_for(model: DiscreteModel, length: float) -> float:
     """The λ that smooths over this length."""
     return length**4 / (model.typical_diffusivity**2 * model.space.volume)
 
 
-def length_of(model: Model, smoothing: float) -> float:
+def length_of(model: DiscreteModel, smoothing: float) -> float:
     """The length over which this λ smooths."""
     return float((smoothing / smoothing_for(model, 1.0)) ** 0.25)
 
 
 def choose(
-    smoothers: Sequence[Smoother], model: Model, data: Observations, smoothing: float | None
+    smoothers: Sequence[PenalisedFit],
+    model: DiscreteModel,
+    data: Observations,
+    smoothing: float | None,
 ) -> Choice:
     """The best of some smoothers, at the best λ or at a given one."""
     judge, limit, mismatch = _Judge(data), None, None
@@ -122,7 +125,7 @@ class _Judge:
         return validation
 
 
-def _scan(smoother: Smoother, model: Model, judge: _Judge) -> _Scan:
+def _scan(smoother: PenalisedFit, model: DiscreteModel, judge: _Judge) -> _Scan:
     space, data = model.space, judge.data
     is_line = space.dimension == 1
     top = np.log(smoothing_for(model, space.length * (0.7 if is_line else 0.3)))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from dolfinx import fem
 
 from fem_drift._typing import Floats
-from fem_drift.forward import Forward, State
-from fem_drift.parallel import collectively
+from fem_drift.discrete.parallel import collectively
+from fem_drift.forward.solver import Forward, State
 
 logger = logging.getLogger(__name__)
 

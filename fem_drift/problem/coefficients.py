@@ -14,13 +14,13 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_unique_domain
 
-from fem_drift import elementary
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.clock import constants_read_by, snapshots
 from fem_drift.discrete.compilation import compile_expression
 from fem_drift.discrete.geometry import Sites, describe_point
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError
-from fem_drift.parallel import collectively
+from fem_drift.problem import ufl_evaluation
+from fem_drift.problem.time_constant import constants_read_by, snapshots
 
 #: Takes times to values: (time, site).
 Sampler = Callable[[Floats], Floats]
@@ -129,8 +129,8 @@ class Field:
                 evaluate = value.at(sites.x)
         elif not isinstance(value, ufl.core.expr.Expr):
             evaluate = self._in_turn(lambda: value(sites.x.copy()) if callable(value) else value)
-        elif elementary.is_elementary(value):
-            evaluate = partial(elementary.evaluate, value, sites.x, self._time)
+        elif ufl_evaluation.is_elementary(value):
+            evaluate = partial(ufl_evaluation.evaluate, value, sites.x, self._time)
         else:
             evaluate = self._in_turn(partial(self._evaluate, self._compile(sites), sites))
 

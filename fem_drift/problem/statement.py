@@ -10,12 +10,12 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats, Indices
-from fem_drift.boundary import Condition, Gradient, Value, describe, find_facets
-from fem_drift.coefficients import Field, vector_fields
 from fem_drift.discrete.geometry import describe_point
+from fem_drift.discrete.parallel import anywhere, collectively
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_positive
-from fem_drift.parallel import anywhere, collectively
+from fem_drift.problem.boundary import Condition, Gradient, Value, describe, find_facets
+from fem_drift.problem.coefficients import Field, vector_fields
 
 
 class Part(NamedTuple):

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_drift import parallel
 from fem_drift._typing import Floats
+from fem_drift.discrete import parallel
 from fem_drift.discrete.layout import Layout
 from fem_drift.errors import SolveError
-from fem_drift.estimate import Controls, Estimate, resolve_time
-from fem_drift.forward import Forward, State
-from fem_drift.projection import Projection
+from fem_drift.forward.solver import Forward, State
+from fem_drift.method import Controls, Estimate, resolve_time
+from fem_drift.monotone.operator import Projection
 
 logger = logging.getLogger(__name__)
 

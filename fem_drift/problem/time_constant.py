@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from fem_drift._typing import Floats
-from fem_drift.parallel import anywhere
+from fem_drift.discrete.parallel import anywhere
 
 
 def snapshots(snapshot: Callable[[], Any], clock: fem.Constant, times: Iterable[float]) -> list:

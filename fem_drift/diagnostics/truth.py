@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.coefficients import vector_fields
-from fem_drift.parallel import total
+from fem_drift.discrete.parallel import total
+from fem_drift.problem.coefficients import vector_fields
 from fem_drift.result import Result, details_of
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import mesh
 
 from fem_drift._typing import Coefficient, Indices
+from fem_drift.discrete.parallel import anywhere, collectively
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_choice
-from fem_drift.parallel import anywhere, collectively
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 

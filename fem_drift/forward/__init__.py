@@ -1,0 +1,1 @@
+"""From a drift to the state: assembly, time integration and sensitivities."""

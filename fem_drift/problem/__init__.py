@@ -1,0 +1,1 @@
+"""What the user states: the coefficients, the boundary conditions and the checked ``Problem``."""
