@@ -24,6 +24,8 @@ from common import along_line, error
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward, sample_drift
+from fem_drift.forward.stepper import Stepper
+from fem_drift.problem.statement import definition_of
 from timing import duration, fastest, python
 
 HERE = Path(__file__).parent
@@ -92,9 +94,10 @@ def adjoint(scratch: Path) -> None:
 
 def forward(scratch: Path) -> None:
     for cells, target in (100, 3), (10_000, 1.5):
-        model = DiscreteModel(paper.problem(cells=cells))
-        solver = Forward([model], Stepping(None, 50, 50), None)
-        drift, (stepper,) = sample_drift(model, lambda x: np.sin(x[0])), solver.steppers
+        model = DiscreteModel(definition_of(paper.problem(cells=cells)))
+        stepping, drift = Stepping(None, 50, 50), sample_drift(model, lambda x: np.sin(x[0]))
+        solver, stepper = Forward([model], stepping, None), Stepper(model, stepping, None)
+        stepper.factorise(model.space.convection(drift))
         u, load = stepper.inertia.mat.createVecs()
 
         def bare(
@@ -108,7 +111,7 @@ def forward(scratch: Path) -> None:
         def whole(cells: int = cells) -> None:
             fd.simulate(paper.problem(cells=cells), lambda x: np.sin(x[0]), steps=50)
 
-        ours, theirs, built = fastest(lambda s=solver, q=drift: s(q, [np.empty(0)]), bare, whole)
+        ours, theirs, built = fastest(lambda s=solver, q=drift: s.solve(q), bare, whole)
         beside = "Its 250 bare PETSc products and solves"
         row(f"A forward solve on {cells:,} cells, in the iteration", ours, beside, theirs, target)
         row("The same with mesh, problem and loads", built, "The same", theirs, target)

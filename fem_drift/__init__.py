@@ -12,7 +12,7 @@ from fem_drift.errors import InputError
 
 if TYPE_CHECKING:
     from fem_drift.data.samples import Samples
-    from fem_drift.forward.solver import simulate
+    from fem_drift.forward.simulation import simulate
     from fem_drift.io.data_file import read_samples
     from fem_drift.io.output import write_result
     from fem_drift.io.problem_file import read_problem
@@ -57,7 +57,7 @@ _MODULES = {
     "read_problem": "io.problem_file",
     "read_samples": "io.data_file",
     "reconstruct": "reconstruction",
-    "simulate": "forward.solver",
+    "simulate": "forward.simulation",
     "write_result": "io.output",
 }
 

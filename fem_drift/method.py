@@ -1,32 +1,46 @@
-"""What either method hands to the diagnostics, and the settings that both obey."""
+"""What every method takes and returns: experiments and settings in, one estimate out."""
 
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 
 from fem_drift._typing import Floats
+from fem_drift.data.correlation import WhiteErrors
+from fem_drift.data.observations import Observations
 from fem_drift.discrete.parallel import collectively
-from fem_drift.forward.solver import Forward, State
-
-logger = logging.getLogger(__name__)
+from fem_drift.discrete.solver_options import Options
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import Mismatch
+from fem_drift.forward.schemes import Stepping
 
 Callback = Callable[[int, fem.Function], object]
 
 
-@dataclass(frozen=True)
-class Controls:
-    """Where to start, when to stop, and whom to tell of each iterate.
+class Experiment(NamedTuple):
+    """A problem and its measurements, on the space that all experiments share."""
+
+    model: DiscreteModel
+    data: Observations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The choices that every method obeys. Each method's subclass adds its own.
 
     Attributes:
-        guess: The first drift, at the nodes of the space in which the method seeks it.
+        guess: The first drift, as unknowns of the drift's space.
+        steps, scheme: As the user gave them, if at all.
     """
 
     tolerance: float
     max_iterations: int
     callback: Callback | None
-    guess: Floats | None = None
+    guess: Floats | None
+    steps: int | None
+    scheme: str | None
+    petsc_options: Options | None
 
     def announce(self, iteration: int, make_drift: Callable[[], fem.Function]) -> None:
         """Hand the user's callback a drift of its own."""
@@ -35,49 +49,60 @@ class Controls:
             with collectively(drift.function_space.mesh.comm):
                 self.callback(iteration, drift)
 
+    def reported(self) -> dict[str, Any]:
+        """Its part of the report's settings."""
+        return {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
 
-@dataclass(frozen=True)
-class Estimate:
-    """A drift and how it was reached.
+
+class ExperimentFit(NamedTuple):
+    """What a method made of one experiment.
 
     Attributes:
-        fits: u(T) of each experiment for this drift.
+        profile: u(T) for the drift found.
+        noise: σ, as given or else as estimated.
+        errors: How the samples' errors are correlated, if that was looked into.
+        mismatch: A boundary datum that the samples contradict.
+        smoothing: The mollifier's λ.
+    """
+
+    profile: Floats
+    noise: float | None
+    errors: WhiteErrors | None
+    mismatch: Mismatch | None
+    smoothing: float | None = None
+
+
+class Convergence(NamedTuple):
+    """How a drift was reached.
+
+    Attributes:
+        history: The relative change of the drift in each iteration.
+        stepping: The time steps in the end.
         time_error: The relative change in the drift that finer steps would bring, if estimated.
     """
 
-    drift: fem.Function
-    fits: list[Floats]
-    converged: bool
     stop_reason: str
     history: list[float]
-    forward: Forward
+    forward_solves: int
+    stepping: Stepping
     time_error: float | None
     accelerated_from: int | None = None
 
+    @property
+    def converged(self) -> bool:
+        """Whether the drift is the one that the method seeks."""
+        return self.stop_reason in ("tolerance", "steady")
 
-def resolve_time(
-    forward: Forward,
-    states: Sequence[State],
-    solve: Callable[[Forward], Sequence[State]],
-    effect: Callable[[Sequence[State], Sequence[State]], float],
-    target: float,
-) -> tuple[Forward, float]:
-    """Estimate the time error of a drift, and double the steps while that is allowed and needed.
 
-    Steps that overlook part of a load count as an error of one.
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """A drift, with what every method can say of it. Each method's subclass adds its own.
 
-    Args:
-        states: ``solve(forward)``, for the drift in question.
-        effect: The relative change in the drift when one set of states replaces another.
+    Attributes:
+        resolution: The width of the smallest feature that can show.
     """
-    if all(run.model.steady for run in forward.runs):
-        return forward, 0.0
-    other, factor = forward.stepping.for_comparison()
-    error = max(factor * effect(states, solve(forward.restepped(other))), forward.overlooks_loads)
-    while error > target and forward.stepping.can_refine:
-        forward = forward.restepped(forward.stepping.refined())
-        logger.info("Refining to %d time steps", forward.stepping.steps)
-        coarse, states = states, solve(forward)
-        # At second order, half the step leaves a third of the difference as the error.
-        error = max(effect(states, coarse) / 3, forward.overlooks_loads)
-    return forward, error
+
+    drift: fem.Function
+    fits: list[ExperimentFit]
+    convergence: Convergence
+    resolution: float

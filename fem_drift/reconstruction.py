@@ -1,50 +1,32 @@
 """The main job: from problems and data to a checked drift."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from dolfinx import fem
 
 from fem_drift import limits
-from fem_drift._typing import Coefficient, Floats, Mask
-from fem_drift.bayes import fit as bayes
-from fem_drift.data.correlation import WhiteErrors
-from fem_drift.data.observations import Observations
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.bayes import inference as bayes
+from fem_drift.data.observations import Comparison, Observations
 from fem_drift.data.samples import Samples
-from fem_drift.diagnostics import assumptions, discretisation, measurements, reliability
-from fem_drift.diagnostics.tables import spikes
-from fem_drift.discrete.algebra import Options
+from fem_drift.diagnostics import assumptions, tables
+from fem_drift.diagnostics.review import review
 from fem_drift.discrete.geometry import Sites
+from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.ends import Mismatch
 from fem_drift.forward.experiments import pair_up
-from fem_drift.forward.schemes import Stepping, default_steps
-from fem_drift.forward.solver import Forward
-from fem_drift.method import Callback, Controls, Estimate
-from fem_drift.monotone import iteration as monotone
-from fem_drift.monotone.mollifier import Smoothing, make_profile
-from fem_drift.monotone.operator import Derivatives, Projection, require_determined
+from fem_drift.method import Callback, Estimate, Experiment, ExperimentFit, Settings
+from fem_drift.monotone import reconstruction as monotone
+from fem_drift.monotone.mollifier import Smoothing
+from fem_drift.monotone.requirements import require_determined
 from fem_drift.problem.coefficients import vector_fields
 from fem_drift.problem.statement import Problem
 from fem_drift.result import Details, Record, Result
 
 Data: TypeAlias = Samples | fem.Function
-
-
-class _Outcome(NamedTuple):
-    """A method's estimate; λ and σ of each experiment; its own warnings and fields of Result."""
-
-    estimate: Estimate
-    smoothings: Sequence[float | None]
-    noises: Sequence[float | None]
-    errors: Sequence[WhiteErrors | None]
-    mismatches: Sequence[Mismatch | None]
-    trusted: Mask
-    warnings: list[str]
-    fields: dict[str, Any]
 
 
 def reconstruct(
@@ -95,43 +77,46 @@ def reconstruct(
         raise InputError("the bayes method does not smooth the data. Leave out smoothing.")
     if callback is not None and not callable(callback):
         raise InputError("callback must be a function of (iteration, drift).")
-    controls = Controls(
-        require_positive("tolerance", tolerance, or_zero=True),
-        require_count("max_iterations", max_iterations, limits.ITERATIONS, least=0),
-        callback,
-    )
     sigma = None if noise is None else require_positive("noise", noise, or_zero=True)
     models, datasets, is_single = pair_up(problem, data)
     space = models[0].space
     if method == "bayes" and space.dimension > 1:
         raise InputError("the bayes method works on intervals only. Use the monotone method.")
     require_determined(space, len(models))
-    usual_steps = bayes.DEFAULT_STEPS if method == "bayes" else default_steps(space.dimension)
-    stepping = Stepping(scheme, steps, usual_steps)
 
-    settings: dict[str, Any] = {"method": method, "tolerance": controls.tolerance}
-    settings["max_iterations"] = controls.max_iterations
     with space.layout.computing():
-        observed = [Observations(space, each, sigma) for each in datasets]
-        if guess is not None:
-            controls = replace(controls, guess=_nodal_guess(models[0], guess))
+        shared = Settings(
+            tolerance=require_positive("tolerance", tolerance, or_zero=True),
+            max_iterations=require_count("max_iterations", max_iterations, limits.ITERATIONS, 0),
+            callback=callback,
+            guess=None if guess is None else _nodal_guess(models[0], guess),
+            steps=steps,
+            scheme=scheme,
+            petsc_options=petsc_options,
+        )
+        experiments = [
+            Experiment(model, Observations(space, each, sigma))
+            for model, each in zip(models, datasets)
+        ]
+        estimate: bayes.BayesEstimate | monotone.MonotoneEstimate
+        settings: Settings
         if method == "bayes":
-            settings["prior"] = prior or "smooth"
-            outcome = _bayes(models, observed, stepping, controls, petsc_options, prior == "blocky")
+            settings = bayes.BayesSettings(**vars(shared), prior=prior or "smooth")
+            estimate = bayes.reconstruct(experiments, settings)
         else:
-            settings["accelerate"] = bool(accelerate)
-            outcome = _monotone(
-                models, observed, stepping, controls, petsc_options, smoothing, accelerate
+            settings = monotone.MonotoneSettings(
+                **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
             )
-        result = _result(models, observed, outcome, settings, is_single)
-        del observed, outcome  # so that leaving the block frees their PETSc objects
+            estimate = monotone.reconstruct(experiments, settings)
+        result = _result(experiments, settings, estimate, is_single)
+        del experiments, estimate  # so that leaving the block frees their PETSc objects
     return result
 
 
 def _nodal_guess(model: DiscreteModel, guess: Coefficient) -> Floats:
     """A guess as unknowns of the drift's space."""
     drifts = model.space.drifts
-    fields = vector_fields("guess", guess, model.space.mesh, model.problem._clock)
+    fields = vector_fields("guess", guess, model.space.mesh, model.problem.clock)
     if any(field.varies for field in fields):
         raise InputError("guess must not depend on time. Remove t from it.")
     cell_dofs = drifts.V.dofmap.list
@@ -142,116 +127,81 @@ def _nodal_guess(model: DiscreteModel, guess: Coefficient) -> Floats:
     return drifts.values(function)
 
 
-def _monotone(
-    models: list[DiscreteModel],
-    observed: list[Observations],
-    stepping: Stepping,
-    controls: Controls,
-    options: Options | None,
-    smoothing: Smoothing,
-    accelerate: bool,
-) -> _Outcome:
-    space = models[0].space
-    profiles = [make_profile(*pair, smoothing, options) for pair in zip(models, observed)]
-    derivatives = Derivatives(models, [profile.values for profile in profiles])
-    # Whoever turns the smoothing off for noisy data wants to see what happens.
-    if not any(p.smoothing == 0 and not each.is_clean for p, each in zip(profiles, observed)):
-        reliability.require_slope(derivatives, observed)
-    # Each experiment counts by the inverse variance of its q·∇g, to which the mesh adds a little.
-    errors = np.array([space.rms(profile.spread) for profile in profiles])
-    weights = 1 / (errors**2 + (1e-4 * models[0].speed * derivatives.steepness) ** 2)
-    K = Projection(derivatives, weights)
-    estimate = monotone.iterate(K, Forward(models, stepping, options), controls, accelerate)
-    smoothings = [profile.smoothing for profile in profiles]
-    fields = {
-        "smoothing": max((each for each in smoothings if each is not None), default=None),
-        "resolution": max(profile.resolution for profile in profiles),
-        "independence": space.layout.function(derivatives.independence, "independence"),
-    }
-    found = reliability.of_monotone(estimate, derivatives, profiles, observed, weights)
-    noise = [p.noise for p in profiles], [p.errors for p in profiles]
-    mismatches = [
-        reliability.mismatch_of_exact(model, p.values) if each.is_clean else p.mismatch
-        for model, p, each in zip(models, profiles, observed)
-    ]
-    return _Outcome(estimate, smoothings, *noise, mismatches, *found, fields)
-
-
-def _bayes(
-    models: list[DiscreteModel],
-    observed: list[Observations],
-    stepping: Stepping,
-    controls: Controls,
-    options: Options | None,
-    blocky: bool,
-) -> _Outcome:
-    found = bayes.infer(Forward(models, stepping, options), observed, controls, blocky)
-    fields = {
-        "lower": found.lower,
-        "upper": found.upper,
-        "prior_weight": found.prior_weight,
-        "resolution": found.resolution,
-    }
-    doubts = reliability.of_band(found, models[0])
-    noise = found.noises, found.errors, found.mismatches
-    return _Outcome(found.estimate, [None] * len(models), *noise, *doubts, fields)
-
-
 def _result(
-    models: list[DiscreteModel],
-    observed: list[Observations],
-    outcome: _Outcome,
-    settings: dict[str, Any],
+    experiments: Sequence[Experiment],
+    settings: Settings,
+    estimate: bayes.BayesEstimate | monotone.MonotoneEstimate,
     is_single: bool,
 ) -> Result:
-    estimate, space = outcome.estimate, models[0].space
-    fits = [space.layout.function(values, "profile") for values in estimate.fits]
-    drift = space.at_nodes(estimate.drift)
-    warnings = list(outcome.warnings)
-    if estimate.converged:
-        warnings += measurements.oscillation(observed, drift, outcome.trusted)
-    warnings += measurements.coverage(observed, outcome.fields["resolution"])
-    tables = [table for model in models for table in model.problem._tables]
-    tables = [table for k, table in enumerate(tables) if table not in tables[:k]]
-    warnings += measurements.gaps(tables)
-    warnings += spikes([*tables, *(data.origin.facts for data in observed)])
-    records = []
-    for k, (model, data) in enumerate(zip(models, observed)):
-        predicted = data.predicted(fits[k])
-        misfit = data.misfit(estimate.fits[k], predicted)
-        where = f" (experiment {k + 1})" if len(models) > 1 else ""
-        if estimate.converged:
-            doubts = [
-                *measurements.boundary(outcome.mismatches[k], data),
-                *measurements.agreement(model, data, predicted, misfit, outcome.errors[k]),
-            ]
-            warnings += [text + where for text in doubts]
-        independent = data.count if data.used is data.kept else len(data.used.y)
-        facts = {
-            "data": str(data.origin.path) if data.origin.path else None,
-            "columns": list(data.origin.labels),
-            **{key: data.origin.facts[key] for key in ("columns_read", "footers", "spikes")},
-            "samples": data.count,
-            "dropped": data.dropped,
-            "independent": independent,
-            "correlation_length": getattr(outcome.errors[k], "length", 0.0) * independent,
-            "weighted": data.kept.sigma is not None,
-            "misfit_rms": misfit,
-            "smoothing": outcome.smoothings[k],
-            "noise": outcome.noises[k],
-            "fitted_values": model.fitted_values(estimate.fits[k]).tolist(),
-        }
-        is_distributed = space.layout.comm.size > 1 and not data.is_complete and data.exact is None
-        table = data.table(estimate.fits[k], predicted)
-        records.append(Record(table, is_distributed, data.origin.labels, facts))
+    models, convergence = [each.model for each in experiments], estimate.convergence
+    space, fits = models[0].space, estimate.fits
+    comparisons = [each.data.compare(fit.profile) for each, fit in zip(experiments, fits)]
+    findings = review(experiments, estimate, comparisons)
+    inputs = [path for model in models for path in model.problem.files]
+    inputs += [each.data.origin.path for each in experiments if each.data.origin.path]
+    details = Details(
+        space,
+        tuple(map(_record, experiments, fits, comparisons)),
+        settings.reported() | _discretisation(models, estimate),
+        tuple(inputs),
+        tuple(tables.of_problems(models)),
+        tuple(findings),
+    )
+    profiles = tuple(space.layout.function(fit.profile, "profile") for fit in fits)
+    noises = [fit.noise for fit in fits if fit.noise is not None]
+    band = estimate if isinstance(estimate, bayes.BayesEstimate) else None
+    independence = None
+    if isinstance(estimate, monotone.MonotoneEstimate):
+        independence = space.layout.function(estimate.derivatives.independence, "independence")
+    return Result(
+        drift=estimate.drift,
+        fit=profiles[0] if is_single else profiles,
+        lower=band.lower if band else None,
+        upper=band.upper if band else None,
+        converged=convergence.converged,
+        stop_reason=convergence.stop_reason,
+        forward_solves=convergence.forward_solves,
+        misfit_rms=_rms([comparison.misfit for comparison in comparisons]),
+        smoothing=max((fit.smoothing for fit in fits if fit.smoothing is not None), default=None),
+        prior_weight=band.prior_weight if band else None,
+        noise=_rms(noises) if noises else None,
+        resolution=estimate.resolution,
+        history=tuple(convergence.history),
+        accelerated_from=convergence.accelerated_from,
+        independence=independence,
+        warnings=tuple(map(str, findings)),
+        assumptions=assumptions.check(models, space.at_nodes(estimate.drift)),
+        _details=details,
+    )
 
-    # A smoothed drift, or a prior's, is as rough as the data make it and not as the mesh does.
-    is_interpolated = "lower" not in outcome.fields and not any(outcome.smoothings)
-    spacing = max(each.spacing for each in observed) if is_interpolated else None
-    warnings = discretisation.check(models, estimate, drift, outcome.trusted, spacing, warnings)
 
-    stepping, is_steady = estimate.forward.stepping, all(model.steady for model in models)
-    settings |= {
+def _record(experiment: Experiment, fit: ExperimentFit, comparison: Comparison) -> Record:
+    model, data = experiment
+    independent = data.count if data.used is data.kept else len(data.used.y)
+    facts = {
+        "data": str(data.origin.path) if data.origin.path else None,
+        "columns": list(data.origin.labels),
+        **{key: data.origin.facts[key] for key in ("columns_read", "footers", "spikes")},
+        "samples": data.count,
+        "dropped": data.dropped,
+        "independent": independent,
+        "correlation_length": fit.errors.length * independent if fit.errors else 0.0,
+        "weighted": data.kept.sigma is not None,
+        "misfit_rms": comparison.misfit,
+        "smoothing": fit.smoothing,
+        "noise": fit.noise,
+        "fitted_values": model.fitted_values(fit.profile).tolist(),
+    }
+    is_spread = model.space.layout.comm.size > 1 and not data.is_complete and data.exact is None
+    return Record(
+        data.table(fit.profile, comparison.predicted), is_spread, data.origin.labels, facts
+    )
+
+
+def _discretisation(models: Sequence[DiscreteModel], estimate: Estimate) -> dict[str, Any]:
+    space, stepping = models[0].space, estimate.convergence.stepping
+    is_steady = all(model.steady for model in models)
+    return {
         "diffusivity": models[0].typical_diffusivity,
         "cells": space.mesh.topology.index_map(space.dimension).size_global,
         "degree": space.degree,
@@ -259,24 +209,6 @@ def _result(
         "scheme": None if is_steady else stepping.scheme.name,
         "ranks": space.comm.size,
     }
-    inputs = [path for model in models for path in model.problem._files]
-    inputs += [data.origin.path for data in observed if data.origin.path]
-    noises = [noise for noise in outcome.noises if noise is not None]
-    return Result(
-        drift=estimate.drift,
-        fit=fits[0] if is_single else tuple(fits),
-        converged=bool(estimate.converged),
-        stop_reason=estimate.stop_reason,
-        forward_solves=estimate.forward.solves,
-        misfit_rms=_rms([record.facts["misfit_rms"] for record in records]),
-        noise=_rms(noises) if noises else None,
-        history=tuple(estimate.history),
-        accelerated_from=estimate.accelerated_from,
-        warnings=tuple(warnings),
-        assumptions=assumptions.check(models, drift),
-        _details=Details(space, tuple(records), settings, tuple(inputs), tuple(tables)),
-        **outcome.fields,
-    )
 
 
 def _rms(values: list[float]) -> float:

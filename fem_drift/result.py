@@ -11,6 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fem_drift._typing import Floats
+from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.parallel import collectively, gathered, joined
 from fem_drift.discrete.space import Space
@@ -51,6 +52,7 @@ class Details:
     settings: Mapping[str, Any]
     inputs: tuple[Path, ...]
     tables: tuple[Mapping[str, Any], ...]
+    findings: tuple[Finding, ...]
 
 
 class _ResultFunction(fem.Function):

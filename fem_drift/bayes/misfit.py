@@ -1,20 +1,22 @@
 """The misfit of all experiments as a function of the parameters.
 
-The parameters θ are dimensionless: the drift at the knots as a Péclet number q L/D, then each
-fitted boundary value as its distance from the data, in units of their range.
+The parameters θ are dimensionless: those of the drift's shape, then each fitted boundary value as
+its distance from the data, in units of their range.
 """
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.data.correlation import WhiteErrors
+from fem_drift.bayes.noise import NoiseModel
+from fem_drift.bayes.priors import BROAD, Prior
+from fem_drift.bayes.shapes import Shape
 from fem_drift.data.observations import Observations
-from fem_drift.forward.sensitivity import Knots, Tangents
-from fem_drift.forward.solver import Forward, State
+from fem_drift.forward.solver import Forward, Solution
 
 
 class Linearised(NamedTuple):
@@ -24,69 +26,80 @@ class Linearised(NamedTuple):
     residual: Floats
     jacobian: Floats
     floor: float
-    states: list[State]
+    solutions: list[Solution]
+
+    @property
+    def squares(self) -> float:
+        """The sum of squares at θ₀, less the floor."""
+        return float(self.residual @ self.residual)
 
 
+@dataclass(eq=False)
 class Misfit:
-    """Residuals in units of each experiment's noise.
+    """Whitened residuals, from a shape of the drift through the forward model to the data."""
 
-    Attributes:
-        sigmas: Those units. They need only be right relative to each other.
-        errors: How each experiment's errors are correlated.
-    """
+    shape: Shape
+    forward: Forward
+    data: Sequence[Observations]
+    noise: NoiseModel
 
-    def __init__(self, forward: Forward, data: Sequence[Observations], sigmas: Floats) -> None:
-        self.forward, self.data, self.sigmas = forward, data, sigmas
-        self.knots, self.speed = Knots(forward.space), forward.runs[0].model.speed
-        self.errors = [WhiteErrors(d.compressed.count, d.compressed.floor) for d in data]
-        x, self._guesses = forward.space.layout.points[:, 0], []
-        for run, each in zip(forward.runs, data):
+    def __post_init__(self) -> None:
+        x, self._guesses = self.forward.space.layout.points[:, 0], []
+        for model, each in zip(self.forward.models, self.data):
             rough = np.interp(x, each.kept.x[:, 0], each.kept.y)
-            self._guesses.append(run.model.fitted_values(rough))
-        self._units = [each.spread or abs(each.offset) or 1.0 for each in data]
-        ends = np.cumsum([len(self.knots.x), *map(len, self._guesses)])
-        self._own = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+            self._guesses.append(model.fitted_values(rough))
+        self._units = [each.spread or abs(each.offset) or 1.0 for each in self.data]
+        ends = np.cumsum([self.shape.size, *map(len, self._guesses)])
+        self._fitted = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
         self.size = int(ends[-1])
 
     @property
-    def count(self) -> int:
-        """The number of independent terms in the sum of squares."""
-        return sum(errors.count for errors in self.errors)
+    def signal(self) -> float:
+        """The sum of squares that a constant profile would leave."""
+        whitened = self.noise.whiten([each.compressed.target for each in self.data])
+        return float(whitened @ whitened)
 
-    def drift(self, parameters: Floats) -> Floats:
-        """The drift at the knots, in the user's units."""
-        return self.speed * parameters[: len(self.knots.x)]
+    def with_forward(self, forward: Forward) -> "Misfit":
+        """The same with other time steps."""
+        return replace(self, forward=forward)
+
+    def whole_prior(self, prior: Prior) -> Prior:
+        """A prior on the drift, extended to all parameters."""
+        return prior.extended(np.full(self.size - self.shape.size, BROAD))
 
     def solve(
-        self,
-        parameters: Floats,
-        forward: Forward | None = None,
-        tangents: list[Tangents] | None = None,
-        nudges: Sequence[Floats | float] | None = None,
-    ) -> list[State]:
-        """The states of all experiments."""
-        parts = zip(self._guesses, self._units, self._own)
+        self, parameters: Floats, sensitive: bool = False, nudges: Sequence[Floats] | None = None
+    ) -> list[Solution]:
+        """The states of all experiments, and their sensitivities if asked for."""
+        parts = zip(self._guesses, self._units, self._fitted)
         fitted = [guess + unit * parameters[own] for guess, unit, own in parts]
-        drift = self.knots.at_quadrature(self.drift(parameters))
-        return (forward or self.forward)(drift, fitted, tangents, nudges)
+        directions = self.shape.directions(parameters) if sensitive else None
+        drift = self.shape.field(parameters)
+        return self.forward.solve(drift, fitted, directions=directions, nudges=nudges)
 
-    def residual(self, states: Sequence[State]) -> Floats:
-        """The compressed residuals of all experiments."""
-        parts = zip(self.data, states, self.errors, self.sigmas)
-        return np.concatenate(
-            [e.whiten(each.compressed.residual(u.profile)) / sigma for each, u, e, sigma in parts]
-        )
+    def raw_residuals(self, solutions: Sequence[Solution]) -> list[Floats]:
+        """Each experiment's compressed residual, in the units of u."""
+        return [each.compressed.residual(u.profile) for each, u in zip(self.data, solutions)]
+
+    def residual(self, solutions: Sequence[Solution]) -> Floats:
+        """The whitened residuals of all experiments."""
+        return self.noise.whiten(self.raw_residuals(solutions))
+
+    def squares(self, parameters: Floats) -> float:
+        """The sum of squares, less the floor that no drift changes."""
+        residual = self.residual(self.solve(parameters))
+        return float(residual @ residual)
 
     def linearise(self, parameters: Floats) -> Linearised:
         """The residual and its exact Jacobian."""
-        tangents = [Tangents(run, self.knots) for run in self.forward.runs]
-        states, blocks, knots = self.solve(parameters, tangents=tangents), [], len(self.knots.x)
-        for each, tangent, errors, sigma, unit, own in zip(
-            self.data, tangents, self.errors, self.sigmas, self._units, self._own
-        ):
-            seen = errors.whiten((each.compressed.rows @ tangent.result).T) / sigma
+        solutions, blocks, count = self.solve(parameters, sensitive=True), [], self.shape.size
+        for each, solution, unit, own in zip(self.data, solutions, self._units, self._fitted):
+            assert solution.sensitivities is not None
+            seen = (each.compressed.rows @ solution.sensitivities[-1]).T
             block = np.zeros((len(seen), self.size))
-            block[:, :knots], block[:, own] = self.speed * seen[:, :knots], unit * seen[:, knots:]
+            block[:, :count], block[:, own] = seen[:, :count], unit * seen[:, count:]
             blocks.append(block)
-        floor = sum(errors.floor / sigma**2 for errors, sigma in zip(self.errors, self.sigmas))
-        return Linearised(parameters, self.residual(states), np.vstack(blocks), floor, states)
+        jacobian = self.noise.whiten(blocks)
+        return Linearised(
+            parameters, self.residual(solutions), jacobian, self.noise.floor, solutions
+        )

@@ -5,14 +5,14 @@ optimum, its covariance and the marginal likelihood for all μ and σ in closed 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.misfit import Linearised
-from fem_drift.bayes.priors import PERSISTENCES, Prior
+from fem_drift.bayes.noise import NoiseLevel
+from fem_drift.bayes.priors import Prior
 
 #: The share of the samples' degrees of freedom that the drift may use up.
 _MOST_FREEDOM = 0.75
@@ -20,35 +20,20 @@ _MOST_FREEDOM = 0.75
 _TYPICAL_WALK = 3.0
 
 
-@dataclass(frozen=True)
-class Noise:
-    """What is known of σ, in the misfit's units.
-
-    Attributes:
-        sigma: Its value if ``is_known``, else the latest estimate.
-        least: What rounding alone explains.
-    """
-
-    sigma: float
-    is_known: bool
-    least: float
-    count: int
-
-
 class Posterior:
-    """Laplace's approximation at one linearisation."""
+    """Laplace's approximation at one linearisation, with MacKay's evidence for μ and σ."""
 
-    def __init__(self, point: Linearised, prior: Prior, noise: Noise) -> None:
+    def __init__(self, point: Linearised, prior: Prior, noise: NoiseLevel) -> None:
         self.point, self.prior, self.noise = point, prior, noise
         levels = prior.level.shape[1]
         self.spare = max(noise.count - levels, 1)
-        self._ridge = noise.sigma / prior.broad
+        self._ridge = noise.sigma / prior.deviations
         target = point.residual + point.jacobian @ point.parameters
         system = np.column_stack(
             [point.jacobian @ prior.level, point.jacobian @ prior.walk, target]
         )
         # The broad prior on the levels enters as further observations of them.
-        system = np.vstack([system, self._ridge * np.eye(levels, system.shape[1])])
+        system = np.vstack([system, self._ridge[:, None] * np.eye(levels, system.shape[1])])
         R = np.linalg.qr(system, mode="r")
         self._level_root = np.linalg.inv(R[:levels, :levels])
         left, singular, right = np.linalg.svd(R[levels:, levels:-1])
@@ -73,10 +58,22 @@ class Posterior:
             + (self._singular * self._seen / (self._singular**2 + weight)) @ self._modes.T
         )
 
-    def objective(self, weight: float, parameters: Floats, residual: Floats) -> float:
-        """The objective, less the floor that no drift changes."""
-        levels, walk = self.prior.split(parameters)
-        return float(residual @ residual + weight * walk @ walk + self._ridge**2 * levels @ levels)
+    def penalty(self, weight: float, parameters: Floats) -> float:
+        """The prior's part of the objective."""
+        levels = self._ridge * (self.prior.to_level @ parameters)
+        walk = self.prior.to_walk @ parameters
+        return float(weight * walk @ walk + levels @ levels)
+
+    def predicted(self, weight: float, parameters: Floats) -> float:
+        """The linearised objective, less the floor that no drift changes."""
+        residual = self.point.residual - self.point.jacobian @ (parameters - self.point.parameters)
+        return float(residual @ residual) + self.penalty(weight, parameters)
+
+    def weight_for(self, parameters: Floats) -> float:
+        """The μ under which these parameters are typical."""
+        return float(
+            self.noise.sigma**2 / (np.mean((self.prior.to_walk @ parameters) ** 2) + 1e-300)
+        )
 
     def _log_density(self, weights: Floats) -> tuple[Floats, Floats]:
         """The log posterior of (log μ, log σ) up to a constant, and the σ at which it is taken."""
@@ -86,7 +83,7 @@ class Posterior:
         if not self.noise.is_known:
             centres = np.maximum(np.sqrt(squares / self.spare), self.noise.least)
             sigmas = centres * np.exp(np.linspace(-5, 7, 49) / np.sqrt(2 * self.spare))
-        level = abs(self.prior.split(self.point.parameters)[0][0])
+        level = abs(self.prior.to_level[0] @ self.point.parameters)
         walks = sigmas / np.sqrt(weights[:, None]) / (_TYPICAL_WALK + level)
         density = -0.5 * np.log1p(ratios).sum(axis=1, keepdims=True) - self._log_level_volume
         density = density - self.spare * np.log(sigmas) - squares / (2 * sigmas**2)
@@ -111,6 +108,11 @@ class Posterior:
         variances = given_weight.sum(axis=1) / (given_weight / sigmas**2).sum(axis=1)
         chances = np.exp(density - density.max()).sum(axis=1)
         return weights, chances / chances.sum(), variances, density.max() + np.log(chances.sum())
+
+    @property
+    def total_evidence(self) -> float:
+        """The log marginal likelihood of the prior, over all μ."""
+        return self._weights[3]
 
     @property
     def best_weight(self) -> float:
@@ -140,8 +142,8 @@ class Posterior:
 
 
 def shares_of(posteriors: Sequence[Posterior]) -> Floats:
-    """How probable each of the persistences is, given the data."""
-    evidences = np.log([*PERSISTENCES.values()]) + [each._weights[3] for each in posteriors]
+    """How probable each of some candidate priors is, given the data."""
+    evidences = np.array([np.log(each.prior.odds) + each.total_evidence for each in posteriors])
     return np.exp(evidences - np.logaddexp.reduce(evidences))
 
 

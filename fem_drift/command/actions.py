@@ -13,17 +13,18 @@ from fem_drift.command import examples
 from fem_drift.command.console import Console
 from fem_drift.command.summary import summarise
 from fem_drift.command.synthetic import write_samples
-from fem_drift.diagnostics.discretisation import COARSE_MESH
+from fem_drift.diagnostics.catalogue import COARSE_MESH
 from fem_drift.diagnostics.truth import relative_error
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, about, require_count, require_positive
-from fem_drift.forward import solver as forward
+from fem_drift.forward.simulation import simulate_all
 from fem_drift.io import expressions, output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import require_writable, staged
 from fem_drift.problem.coefficients import Formula
-from fem_drift.result import Result
+from fem_drift.problem.statement import definition_of
+from fem_drift.result import Result, details_of
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +77,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
 
 
 def _wants_cells(result: Result) -> bool:
-    return any(warning.startswith(COARSE_MESH) for warning in result.warnings)
+    return any(finding.kind.name == COARSE_MESH for finding in details_of(result).findings)
 
 
 def _solving(options: Namespace) -> dict[str, Any]:
@@ -115,10 +116,12 @@ def _simulate(
     if cells is None and not file.has_mesh:
         cells = _SIMULATION_CELLS[file.dimension]
     problems = file.problems(cells, options.degree, layered=drift)
-    profiles = forward.simulate_all(problems, drift, **_solving(options))
+    profiles = simulate_all(problems, drift, **_solving(options))
     for k, (problem, profile) in enumerate(zip(problems, profiles), 1):
         target = path.with_stem(f"{path.stem}{k}") if len(problems) > 1 else path
-        write_samples(target, problem._space, profile, options.samples, noise, [seed, k])
+        write_samples(
+            target, definition_of(problem).space, profile, options.samples, noise, [seed, k]
+        )
         names.append(target.name)
     return names
 

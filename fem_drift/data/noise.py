@@ -14,7 +14,7 @@ _FEWEST_STEPS = 3
 #: Exact data on a grid repeat too, but local polynomials miss them by far less than this share of
 #: the spacing of their values.
 _OFF_THE_STEPS = 0.02
-_QUARTILE = 0.6745  # the median of |e|/σ for Gaussian e
+QUARTILE = 0.6745  # the median of |e|/σ for Gaussian e
 
 
 class Roughness(NamedTuple):
@@ -124,5 +124,5 @@ def _scatter(x: Floats, y: Floats, order: int, robust: bool = True) -> float:
     """σ as the differences of one order show it."""
     sizes = np.abs(differences(x, y, order, -(-(len(x) - order) // _MOST_WINDOWS)))
     return float(
-        np.sort(sizes)[len(sizes) // 2] / _QUARTILE if robust else np.sqrt(np.mean(sizes**2))
+        np.sort(sizes)[len(sizes) // 2] / QUARTILE if robust else np.sqrt(np.mean(sizes**2))
     )

@@ -1,6 +1,7 @@
 """The reduction of the samples that every method works from."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -18,6 +19,13 @@ from fem_drift.errors import InputError
 #: Samples kept for noise estimates, outliers and figures.
 _MOST_KEPT = 20_000
 _FEWEST = {1: 5, 2: 20, 3: 50}
+
+
+class Comparison(NamedTuple):
+    """A fit at the kept samples, and its unweighted RMS difference from all samples."""
+
+    predicted: Floats
+    misfit: float
 
 
 class Observations:
@@ -139,8 +147,12 @@ class Observations:
     def _compress(self, moments: Moments, weighting: int) -> Compressed:
         return compress(self.space, moments, weighting, self.offset, self.roughness.level)
 
-    def predicted(self, profile: fem.Function) -> Floats:
-        """A profile at the kept samples."""
+    def compare(self, profile: Floats) -> Comparison:
+        """Hold the samples against a profile's unknowns."""
+        predicted = self._predicted(self.space.layout.function(profile))
+        return Comparison(predicted, self._misfit(profile, predicted))
+
+    def _predicted(self, profile: fem.Function) -> Floats:
         if self.exact is not None and self.space.dimension > 1:
             values = self.space.layout.values(profile)
             at_nodes = Samples(self.space.layout.points, values, distributed=self.source.is_spread)
@@ -148,8 +160,7 @@ class Observations:
             return _in_order(source.subset(_MOST_KEPT)).y
         return evaluate(self.space, [profile], self.kept.x)[:, 0]
 
-    def misfit(self, profile: Floats, predicted: Floats) -> float:
-        """The unweighted RMS difference of all samples from a profile."""
+    def _misfit(self, profile: Floats, predicted: Floats) -> float:
         if self.is_complete:
             return float(np.sqrt(np.mean((self.kept.y - predicted) ** 2)))
         is_plain = self.kept.sigma is None and self.used is self.kept

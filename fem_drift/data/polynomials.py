@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fem_drift._typing import Floats, Indices
 
@@ -21,6 +22,13 @@ def _stencil(axis: Floats, x: Floats, width: int) -> tuple[Indices, Floats]:
         factors[j] = 1
         weights *= factors
     return lines, weights
+
+
+def interpolation_matrix(axis: Floats, x: Floats, degree: int) -> sparse.csr_array:
+    """Takes values on a line's grid to their local polynomials at x."""
+    lines, weights = _stencil(axis, x, degree + 1)
+    entries = weights.T.ravel(), lines.T.ravel(), np.arange(0, lines.size + 1, len(lines))
+    return sparse.csr_array(entries, shape=(len(x), len(axis)))
 
 
 def on_grid(axes: list[Floats], values: Floats, x: Floats, degree: int = 5) -> Floats:

@@ -39,13 +39,13 @@ def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     q, initial = drift[0, line.order] / model.speed, model.initial[line.order]
     bound, initial_bound = norms(q, 1), norms(initial, 3)
     nodes = space.nodes
-    reaction = space.layout.spread(problem._reaction(nodes)) / rate
-    source = space.layout.spread(problem._source(nodes, model.end))[line.order] / rate
+    reaction = space.layout.spread(problem.reaction(nodes)) / rate
+    source = space.layout.spread(problem.source(nodes, model.end))[line.order] / rate
     fluxes = model.fluxes(np.linspace(0, model.end, 21)[1:])
     left, right = (fluxes.weights @ fluxes.modes[:, line.order[[0, -1]]] * [-1, 1]).T
     is_uniform = np.ptp(reaction) == 0 and np.ptp(model.nodal_diffusivity) == 0
     holds = (
-        is_uniform and not (model.steady or model.fixed.any() or problem._source.varies),
+        is_uniform and not (model.steady or model.fixed.any() or problem.source.varies),
         np.abs(np.diff(q)).max() <= 0.2 * max(np.ptp(q), 0.01),
         reaction.min() > bound,
         left.min() > 0 and np.ptp(left) <= 1e-12 * left.max(),

@@ -4,101 +4,60 @@ from collections.abc import Iterator, Sequence
 
 import basix
 import numpy as np
+from dolfinx import fem
 
 from fem_drift._typing import Floats, Mask
-from fem_drift.diagnostics.places import position
-from fem_drift.discrete import geometry, parallel
+from fem_drift.diagnostics import catalogue
+from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete import geometry, parallel, places
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.layers import jumps_in_cells
-from fem_drift.method import Estimate
+from fem_drift.method import Convergence
 
-#: The command refines a mesh of its own choosing on a warning that starts so.
-COARSE_MESH = "Coarse mesh"
+#: The share of the drift by which the time steps may move it without a warning.
 _TIME_ERROR = 0.01
-_UNRESOLVED = 0.02
-_OTHER_CAUSES = (
-    *("Boundary mismatch", "Outliers", "Unsmoothed noise", "Oscillating drift", "Tiny cells"),
-    *("Unexplained data", "Patterned residuals", "Spike in a table"),
-)
+#: The same for the part that varies from node to node, on an interval and on coarser 2-D meshes.
+_UNRESOLVED_ON_LINE, _UNRESOLVED = 0.02, 0.05
 
 
-def check(
-    models: Sequence[DiscreteModel],
-    estimate: Estimate,
-    drift: Floats,
-    trusted: Mask,
-    spacing: float | None,
-    others: list[str],
-) -> list[str]:
-    """Add warnings of errors that more work would remove to the others.
-
-    Args:
-        drift: At the nodes of V.
-        trusted: The nodes at which the data determine it.
-        spacing: That of the samples, if they were interpolated.
-    """
-    warnings = [*_of_solution(models, estimate)]
-    # Whatever else makes a drift wild would only make it wilder on a finer mesh.
-    if any(warning.startswith(_OTHER_CAUSES) for warning in others):
-        return warnings + [warning for warning in others if not warning.startswith(COARSE_MESH)]
-    if estimate.converged:
-        warnings += _of_mesh(models, estimate, drift, trusted, spacing)
-    return warnings + others
-
-
-def _of_solution(models: Sequence[DiscreteModel], estimate: Estimate) -> Iterator[str]:
-    space = models[0].space
-    if not estimate.converged:
-        yield (
-            f"Not converged: the iteration stopped ({estimate.stop_reason}) after "
-            f"{len(estimate.history)} steps, so this drift does not explain the data. Check the "
-            "problem against the experiment, then try more smoothing or more iterations."
+def of_solution(models: Sequence[DiscreteModel], convergence: Convergence) -> Iterator[Finding]:
+    """Warn of an iteration that gave up, of coarse steps, and of a mesh that misses a layer."""
+    if not convergence.converged:
+        yield catalogue.NOT_CONVERGED(
+            reason=convergence.stop_reason, count=len(convergence.history)
         )
-    if estimate.time_error is not None and estimate.time_error > _TIME_ERROR:
-        yield (
-            f"Coarse time steps: with {estimate.forward.stepping.steps} steps the drift may be off "
-            f"by {estimate.time_error:.0%}. Use more (--steps)."
+    if convergence.time_error is not None and convergence.time_error > _TIME_ERROR:
+        yield catalogue.COARSE_TIME_STEPS(
+            steps=convergence.stepping.steps, share=convergence.time_error
         )
     for points in map(jumps_in_cells, models):
         if len(points):
-            place = ", ".join(position(space, x) for x in points[0])
-            yield (
-                f"Layer inside a cell: the diffusivity jumps near ({place}), where the mesh has no "
-                "vertex, and the drift is wrong there. Put vertices on the layer's edge."
-            )
+            yield catalogue.LAYER_INSIDE_A_CELL(position=places.point(models[0].space, points[0]))
             break
 
 
-def _of_mesh(
-    models: Sequence[DiscreteModel],
-    estimate: Estimate,
-    drift: Floats,
-    trusted: Mask,
-    spacing: float | None,
-) -> Iterator[str]:
-    space = models[0].space
+def of_mesh(
+    models: Sequence[DiscreteModel], drift: fem.Function, trusted: Mask, spacing: float | None
+) -> Iterator[Finding]:
+    """Warn of a mesh that is too coarse for the drift, where the data determine that.
+
+    Args:
+        trusted: The nodes at which they do.
+        spacing: That of the samples, if they were interpolated.
+    """
+    space, is_line = models[0].space, models[0].space.dimension == 1
     cells = space.layout.function(trusted.astype(float)).x.array[space.V.dofmap.list].all(axis=1)
-    at_sites = space.quadrature.values_of(estimate.drift)
-    at_sites = at_sites * np.repeat(cells, len(space.quadrature.reference))
+    at_sites = space.quadrature.values_of(drift) * np.repeat(cells, len(space.quadrature.reference))
     peclet = max(_cell_peclet(model, at_sites) for model in models)
-    defect = 0.0 if spacing is None else _unresolved(models[0], estimate, drift, trusted, cells)
-    is_rough = defect > _UNRESOLVED * (1 if space.dimension == 1 else 2.5)
+    share = 0.0 if spacing is None else _unresolved(models[0], drift, trusted, cells)
+    is_rough = share > (_UNRESOLVED_ON_LINE if is_line else _UNRESOLVED)
     if peclet > 1:
-        yield (
-            f"{COARSE_MESH}: the drift outruns diffusion within a cell (cell Péclet number "
-            f"{peclet:.2g}), so the solution may oscillate. Use more cells (--cells)."
-        )
+        yield catalogue.HIGH_CELL_PECLET(peclet=peclet)
     elif is_rough and spacing and spacing > space.cell_size:
-        yield (
-            f"Sparse samples: {defect:.0%} of the drift varies from one node to the next, and the "
-            "samples lie further apart than the cells. Take more samples, or use --method bayes."
-        )
+        yield catalogue.SPARSE_SAMPLES(share=share)
     elif is_rough:
-        blocky = " For jumps, try --method bayes --prior blocky." if space.dimension == 1 else ""
-        yield (
-            f"{COARSE_MESH}: {defect:.0%} of the drift varies from one node to the next. Use more "
-            f"cells (--cells).{blocky}"
-        )
+        jumps = " For jumps, try --method bayes --prior blocky." * is_line
+        yield catalogue.UNRESOLVED_DRIFT(share=share, jumps=jumps)
 
 
 def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:
@@ -113,12 +72,10 @@ def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:
     return float(parallel.largest(space.comm, largest))
 
 
-def _unresolved(
-    model: DiscreteModel, estimate: Estimate, drift: Floats, nodes: Mask, cells: Mask
-) -> float:
+def _unresolved(model: DiscreteModel, function: fem.Function, nodes: Mask, cells: Mask) -> float:
     """The relative size of the drift at the scale of the mesh, in some nodes and their cells."""
-    space = model.space
-    size = max(space.rms(drift * nodes), 0.01 * model.speed)
+    space, drift = model.space, model.space.at_nodes(function)
+    size = max(space.rms(drift * nodes), model.least_drift)
     if space.dimension == 1:
         x, q = space.line.nodes, drift[0, space.line.order]
         bends = (
@@ -130,7 +87,7 @@ def _unresolved(
         return float(np.sqrt(bends**2 @ space.line.widths / space.length)) / size
 
     # Compare each cell's gradient with the means at its vertices (Zienkiewicz and Zhu).
-    counted, Q = cells[: space.owned_cells], estimate.drift.function_space
+    counted, Q = cells[: space.owned_cells], function.function_space
     owned = space.cells[: space.owned_cells]
     centre = basix.geometry(space.mesh.basix_cell()).mean(axis=0, keepdims=True)
     J = geometry.jacobians(space.mesh, owned, centre)[:, 0]
@@ -141,7 +98,7 @@ def _unresolved(
         sums = linear.accumulate(corners, np.repeat(values, corners.shape[1]))
         return linear.function(sums).x.array[corners]
 
-    nodal = estimate.drift.x.array.reshape(-1, space.dimension)[Q.dofmap.list[owned]]
+    nodal = function.x.array.reshape(-1, space.dimension)[Q.dofmap.list[owned]]
     gradients = np.einsum("cnk,jn,cji->kic", nodal, slopes, np.linalg.inv(J), optimize=True)
     volumes = np.abs(np.linalg.det(J))
     around = vertex_sums(volumes)

@@ -1,38 +1,50 @@
 """Whether the samples cover the domain, and whether the model explains them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from dolfinx import fem
 
 from fem_drift._typing import Floats, Mask
 from fem_drift.data.correlation import WhiteErrors
-from fem_drift.data.noise import merge_replicates
-from fem_drift.data.observations import Observations
-from fem_drift.diagnostics import places
+from fem_drift.data.noise import QUARTILE, merge_replicates
+from fem_drift.data.observations import Comparison, Observations
+from fem_drift.data.samples import Block
+from fem_drift.diagnostics import catalogue
+from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.ends import Mismatch
 
+#: By dimension: about ten positions along each axis.
 _FEW = {1: 10, 2: 100, 3: 500}
+#: A gap counts from this many usual spacings on, and from a share of the domain that follows the
+#: resolution between these bounds. Random positions seldom leave one so wide.
+_GAP_SPACINGS, _GAP_SHARES = 4, (0.05, 0.09)
+#: In 2-D and 3-D, the distance to the nearest sample that counts, in mean spacings.
+_REMOTE = 2.5
 #: A misfit below this share of the data's range is the mesh's, and harmless.
 _NEGLIGIBLE = 2e-4
+#: A wrong boundary slope shifts the profile over about this share of the domain.
+_BOUNDARY_LAYER = 0.2
+#: The misfit may be this many times a stated σ, or an estimated one, which is less sure.
+_STATED_ALLOWANCE, _ESTIMATED_ALLOWANCE = 1.5, 2.0
+#: A correlation of neighbouring residuals below this widens the band by under a quarter.
+_FAINT_CORRELATION = 0.2
 #: Errors that are alike over this share of the samples cannot be told from a faulty model.
 _LONG_CORRELATION = 0.08
-#: The paper's roughest drift, its sawtooth, turns nine times.
-_MOST_SWINGS = 10
+#: The paper's roughest drift, its sawtooth, turns nine times. A swing is this share of the drift.
+_MOST_SWINGS, _SWING = 10, 0.3
 
 
-def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[str]:
+def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[Finding]:
     """Warn of too few samples, and of stretches that no experiment sampled."""
     space = observed[0].space
     if any(each.exact is not None for each in observed):
         return
     count = max(each.positions for each in observed)
     if count < _FEW[space.dimension]:
-        yield (
-            f"Few samples: {count} positions say little about the noise or about how the drift "
-            "varies. Trust its mean at most, or measure at more positions."
-        )
+        yield catalogue.FEW_SAMPLES(count=count)
     points = np.concatenate([each.used.x for each in observed])
     if space.dimension == 1:
         x = np.r_[space.lower, np.unique(points), space.upper]
@@ -40,71 +52,55 @@ def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[st
         usual = np.sort(gaps[1:-1])[len(gaps) // 2 - 1]
         # An end has samples on one side only, so a gap there counts double.
         gaps[[0, -1]] *= 2
-        widest = max(4 * usual, np.clip(resolution, 0.05 * space.length, 0.09 * space.length))
-        spans = [(x[i], x[i + 1]) for i in np.flatnonzero(gaps > widest)]
-        place = places.stretches(space, spans) if spans else None
+        widest = np.clip(resolution, *np.multiply(_GAP_SHARES, space.length))
+        wide = np.flatnonzero(gaps > max(_GAP_SPACINGS * usual, widest))
+        place = places.stretches(space, [(x[i], x[i + 1]) for i in wide])
     else:
         from scipy.spatial import KDTree  # slow to import, and only 2-D and 3-D need it
 
-        reach = max(0.05 * space.length, 2.5 * (space.volume / count) ** (1 / space.dimension))
+        spacing = (space.volume / count) ** (1 / space.dimension)
+        reach = max(_GAP_SHARES[0] * space.length, _REMOTE * spacing)
         far = np.isinf(KDTree(points).query(space.layout.points, distance_upper_bound=reach)[0])
-        place = places.where(space, far) if space.mean(far) > 0 else None
+        place = places.where(space, far) if space.mean(far) > 0 else ""
     if place:
-        yield (
-            f"No samples: {place} the drift is a guess from the samples around. "
-            "Measure there, or leave that part out of your conclusions."
-        )
+        yield catalogue.NO_SAMPLES(where=place)
 
 
-def gaps(tables: Iterable[Mapping[str, Any]]) -> Iterator[str]:
-    """Warn of a logged coefficient with a long outage."""
-    for table in tables:
-        if spans := " and ".join(f"from {a:g} to {b:g}" for a, b in table["gaps"][:3]):
-            yield (
-                f"Gap in a table: {table['file']} has no rows {spans}, so {table['key']} is a "
-                "straight line there. If it was not, the drift is wrong. Fill in your best guess."
-            )
-
-
-def oscillation(observed: Sequence[Observations], drift: Floats, trusted: Mask) -> Iterator[str]:
+def oscillation(
+    observed: Sequence[Observations], drift: fem.Function, trusted: Mask
+) -> Iterator[Finding]:
     """Warn of a drift that swings as smoothed noise would make it, which no residual shows."""
     space = observed[0].space
     if space.dimension > 1 or all(each.exact is not None or each.sigma == 0 for each in observed):
         return
-    q = drift[0, space.line.order][trusted[space.line.order]]
+    q = space.at_nodes(drift)[0, space.line.order][trusted[space.line.order]]
     turns = q[1:-1][np.diff(q)[1:] * np.diff(q)[:-1] < 0]
-    swings = np.sum(np.abs(np.diff(turns)) > 0.3 * np.sqrt(np.mean(q**2))) if len(turns) else 0
+    swings = np.sum(np.abs(np.diff(turns)) > _SWING * np.sqrt(np.mean(q**2))) if len(turns) else 0
     if swings > _MOST_SWINGS:
-        yield (
-            f"Oscillating drift: it swings up and down {swings} times. Noise that was smoothed or "
-            "interpolated looks like that. Use the raw readings. For exact data, say --noise 0."
-        )
+        yield catalogue.OSCILLATING_DRIFT(count=swings)
 
 
-def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[str]:
+def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[Finding]:
     """Warn of a boundary datum that the samples contradict. It puts a spike into the drift."""
     if mismatch is None or not data.spanned[mismatch.end.unknown]:
         return
     end, error = mismatch.end, abs(mismatch.found - mismatch.end.stated)
-    if error * (1 if end.is_value else 0.2 * data.space.length) > _NEGLIGIBLE * data.spread:
-        digits = max(3, 2 + int(np.log10(abs(end.stated) / error + 1)))
-        yield (
-            f"Boundary mismatch: at the {end.side} end the data's "
-            f"{'value' if end.is_value else 'slope'} is {mismatch.found:.{digits}g}, but the "
-            f"problem says {end.stated:.{digits}g}. The drift near it is wrong. Check that "
-            "condition and its sign."
+    shift = error * (1 if end.is_value else _BOUNDARY_LAYER * data.space.length)
+    if shift > _NEGLIGIBLE * data.spread:
+        yield catalogue.BOUNDARY_MISMATCH(
+            side=end.side,
+            datum="value" if end.is_value else "slope",
+            found=mismatch.found,
+            stated=end.stated,
+            digits=max(3, 2 + int(np.log10(abs(end.stated) / error + 1))),
         )
 
 
 def agreement(
-    model: DiscreteModel,
-    data: Observations,
-    predicted: Floats,
-    misfit: float,
-    errors: WhiteErrors | None,
-) -> Iterator[str]:
+    model: DiscreteModel, data: Observations, comparison: Comparison, errors: WhiteErrors | None
+) -> Iterator[Finding]:
     """Warn of data that the fit, or any fit, leaves unexplained."""
-    space, kept = model.space, data.kept
+    is_line, kept, (predicted, misfit) = model.space.dimension == 1, data.kept, comparison
     if data.is_thinned:  # judge the readings, and not the curve that was drawn through them
         kept, predicted = data.used, np.interp(data.used.x[:, 0], kept.x[:, 0], predicted)
         misfit = float(np.sqrt(np.mean((kept.y - predicted) ** 2)))
@@ -112,55 +108,46 @@ def agreement(
     length = errors.length if errors else 0.0
     if 0 < length < _LONG_CORRELATION and not data.sigma:
         noise = max(noise, misfit)  # differences of neighbours hide the errors that they share
-    harmless = _NEGLIGIBLE * data.spread
-    residual = kept.y - predicted
+    harmless, residual = _NEGLIGIBLE * data.spread, kept.y - predicted
     if kept.sigma is not None:
         residual = residual * noise / kept.sigma
         misfit = float(np.sqrt(np.mean(residual**2)))
-    count = len(residual)
 
-    if space.dimension == 1 and model.is_source_free:
-        y = kept.y if kept.sigma is None else predicted + residual
+    if is_line and model.is_source_free:
+        y = predicted + residual
         turn = min((np.maximum.accumulate(y) - y).max(), (y - np.minimum.accumulate(y)).max())
-        if turn > max((2 * np.sqrt(2 * np.log(count)) + 1) * noise, harmless):
-            yield (
-                "Unexplained data: the profile has a minimum or maximum inside, which no drift "
-                "can make in a steady state without a source. The site may be warming or cooling: "
-                "model it as transient, add the source, or keep only the monotone part."
-            )
+        if turn > max((2 * _largest_of(len(y)) + 1) * noise, harmless):
+            yield catalogue.EXTREMUM_INSIDE()
+    yield from _outliers(data, kept, predicted, residual)
 
-    # The median of few residuals is unsure, so the bar is higher for them.
-    scatter = max(
-        np.sort(np.abs(residual))[count // 2] / 0.6745, data.sigma or 0, data.roughness.rounding
-    )
-    bar = max(
-        scatter * (np.sqrt(2 * np.log(count)) + 1.3 + 30 / count), 5 * harmless * data.is_clean
-    )
-    outliers = np.flatnonzero(np.abs(residual) > max(bar, harmless))
-    if 0 < len(outliers) <= max(3, count // 20):
-        worst = outliers[np.abs(residual[outliers]).argmax()]
-        place = ", ".join(places.position(space, x) for x in kept.x[worst])
-        yield (
-            f"Outliers: {len(outliers)} sample(s) lie far from the fit, the worst at ({place}) by "
-            f"{kept.y[worst] - predicted[worst]:.2g}. Check them, and remove those that are wrong."
-        )
-
-    allowance = (1.5 if data.sigma else 2.0) + 4 / np.sqrt(count)
-    if misfit > max(allowance * noise, harmless):
-        yield (
-            f"Large misfit: the fit misses the samples by {misfit:.2g} (RMS), but "
-            f"{'their stated noise is' if data.sigma else 'they scatter by'} only {noise:.2g}. The "
-            "model does not explain the data: check the coefficients, the boundary conditions and "
-            "that the data belong to this problem, and look at the residuals in the figure."
-        )
-    elif space.dimension == 1 and misfit > max(harmless, 1.5 * data.roughness.rounding):
+    allowance = _STATED_ALLOWANCE if data.sigma else _ESTIMATED_ALLOWANCE
+    if misfit > max((allowance + 4 / np.sqrt(len(residual))) * noise, harmless):
+        source = "their stated noise is" if data.sigma else "they scatter by"
+        yield catalogue.LARGE_MISFIT(misfit=misfit, source=source, noise=noise)
+    elif is_line and misfit > max(harmless, _STATED_ALLOWANCE * data.roughness.rounding):
         # Replicates share the fit's own error at their position, which is no pattern.
         means = merge_replicates(kept._replace(y=residual))[1]
         correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
-        is_unmodelled = not length and correlation > max(0.2, 3 / np.sqrt(len(means)))
-        if is_unmodelled or length >= _LONG_CORRELATION:
-            yield (
-                "Patterned residuals: neighbouring samples miss the fit on the same side "
-                f"(correlation {correlation:.2f}). Either the model lacks something, or the errors "
-                "reach far; in both cases the drift is less certain than it looks."
-            )
+        is_significant = correlation > max(_FAINT_CORRELATION, 3 / np.sqrt(len(means)))
+        if length >= _LONG_CORRELATION or (is_significant and not length):
+            yield catalogue.PATTERNED_RESIDUALS(correlation=correlation)
+
+
+def _largest_of(count: int) -> float:
+    """About the largest of so many Gaussian errors, in σ."""
+    return float(np.sqrt(2 * np.log(count)))
+
+
+def _outliers(
+    data: Observations, kept: Block, predicted: Floats, residual: Floats
+) -> Iterator[Finding]:
+    count, harmless = len(residual), _NEGLIGIBLE * data.spread
+    sigma = np.sort(np.abs(residual))[count // 2] / QUARTILE
+    sigma = max(sigma, data.sigma or 0, data.roughness.rounding)
+    # The margin makes false alarms rare. The median of few residuals is unsure, so it grows.
+    bar = max(sigma * (_largest_of(count) + 1.3 + 30 / count), harmless * (1 + 4 * data.is_clean))
+    outliers = np.flatnonzero(np.abs(residual) > bar)
+    if 0 < len(outliers) <= max(3, count // 20):
+        worst = outliers[np.abs(residual[outliers]).argmax()]
+        position, size = places.point(data.space, kept.x[worst]), kept.y[worst] - predicted[worst]
+        yield catalogue.OUTLIERS(count=len(outliers), position=position, size=size)

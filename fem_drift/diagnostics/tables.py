@@ -1,25 +1,40 @@
 """Rows of the user's tables that look like faults of the logger."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-_MOST_LINES_NAMED = 5
+from fem_drift.diagnostics import catalogue
+from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.forward.assembly import DiscreteModel
+
+_MOST_LINES_NAMED, _MOST_GAPS_NAMED = 5, 3
 
 
-def spikes(tables: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+def of_problems(models: Sequence[DiscreteModel]) -> list[Mapping[str, Any]]:
+    """What the readers recorded of each table in the problem file, once."""
+    tables = [table for model in models for table in model.problem.tables]
+    return [table for k, table in enumerate(tables) if table not in tables[:k]]
+
+
+def gaps(tables: Iterable[Mapping[str, Any]]) -> Iterator[Finding]:
+    """Warn of a logged coefficient with a long outage."""
+    for table in tables:
+        if spans := [f"from {a:g} to {b:g}" for a, b in table["gaps"][:_MOST_GAPS_NAMED]]:
+            yield catalogue.GAP_IN_A_TABLE(
+                file=table["file"], key=table["key"], spans=" and ".join(spans)
+            )
+
+
+def spikes(tables: Iterable[Mapping[str, Any]]) -> Iterator[Finding]:
     """Warn of lone spikes, given the facts that the readers recorded of each file."""
-    warnings = []
+    findings = []
     for table in tables:
         if not table["spikes"]:
             continue
         first, *others = table["spikes"]
         lines = ", ".join(str(spike["line"]) for spike in others[:_MOST_LINES_NAMED])
         lines += " and more" * (len(others) > _MOST_LINES_NAMED)
-        warnings.append(
-            f"Spike in a table: {table['file']} line {first['line']} has {first['value']:g}, where "
-            f"its neighbours have about {first['neighbours']:g}"
-            + f" (see also line {lines})" * bool(others)
-            + ". It was used as it stands. If it is no true reading, delete it or write NaN."
-        )
+        also = f" (see also line {lines})" * bool(others)
+        findings.append(catalogue.SPIKE_IN_A_TABLE(**{"file": table["file"], **first}, others=also))
     # One file may serve several keys.
-    yield from dict.fromkeys(warnings)
+    yield from (each for k, each in enumerate(findings) if each not in findings[:k])

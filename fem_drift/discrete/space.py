@@ -19,6 +19,9 @@ from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.line import Line
 from fem_drift.errors import InputError
 
+#: The sides of the bounding box: the lower and the upper one along x, then y, then z.
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+
 # The rounding of a position: a share of the length that text with ten digits may lose, and units
 # in the last place for a mesh far from the origin.
 _ROUNDING_SHARE = 1e-9

@@ -14,11 +14,13 @@ from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.separation import Separated, separate
 from fem_drift.discrete.space import Space
-from fem_drift.errors import InputError
 from fem_drift.problem.boundary import Gradient, Value
 from fem_drift.problem.coefficients import Sampler
-from fem_drift.problem.statement import Part, Problem
+from fem_drift.problem.definition import Definition, Part
 
+#: A drift of this Péclet number changes a profile by about a thousandth.
+_LEAST_PECLET = 0.01
+#: The times at which a load is probed for pulses, and the values that this may cost.
 _MOST_PROBES, _MOST_PROBED_VALUES = 2000, 1 << 19
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -48,7 +50,7 @@ class _Term:
 
 
 class DiscreteModel:
-    """A snapshot of a problem's coefficients, assembled.
+    """The equations M u_t + (S + C(q) + R) u = F + b of one experiment, with all but q assembled.
 
     Attributes:
         diffusivity, reaction: D and c at the quadrature points.
@@ -56,29 +58,29 @@ class DiscreteModel:
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
         end: The time at which the data are read: T, or zero in the steady state.
-        speed: D/L, the drift at which advection rivals diffusion.
+        speed: D/L, the drift at which advection equals diffusion.
+        least_drift: Below this a drift counts as zero, in whatever is relative to it.
     """
 
-    def __init__(self, problem: Problem, space: Space | None = None) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"expected a fem_drift.Problem, not {type(problem).__name__}.")
-        self.space = space = space or problem._space
-        self.problem, self.steady, layout = problem, problem._steady, space.layout
+    def __init__(self, problem: Definition, space: Space | None = None) -> None:
+        self.space = space = space or problem.space
+        self.problem, self.steady, layout = problem, problem.steady, space.layout
         self.end = 0.0 if self.steady else problem.final_time
-        self.diffusivity, self.reaction = problem._coefficients()
+        self.diffusivity, self.reaction = problem.coefficients()
         self.stiffness = space.stiffness(self.diffusivity)
         owned = self.diffusivity[: space.owned_cells * len(space.quadrature.reference)]
         sums = parallel.total(space.comm, np.array([np.log(owned).sum(), len(owned)]))
         self.typical_diffusivity = float(np.exp(sums[0] / sums[1]))
         self.speed = self.typical_diffusivity / space.length
+        self.least_drift = _LEAST_PECLET * self.speed
 
-        self.source = problem._source.sampler(space.quadrature)
-        count, varies = space.quadrature.count, problem._source.varies
+        self.source = problem.source.sampler(space.quadrature)
+        count, varies = space.quadrature.count, problem.source.varies
         self._sources = [_Term(self.source, count, varies, space.load)]
         self._fluxes: list[_Term] = []
         self._values: list[_Term] = []
         fitted, taken = [], np.empty(0, dtype=np.int32)
-        for part in problem._parts:
+        for part in problem.parts:
             if not isinstance(part.condition, Value):
                 self._fluxes.append(self._flux(part))
                 continue
@@ -97,7 +99,7 @@ class DiscreteModel:
         rule = FacetRule(self.space, part.facets)
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
-            factors = list(self.problem._diffusivity(rule.sites) * rule.normals.T)
+            factors = list(self.problem.diffusivity(rule.sites) * rule.normals.T)
         samplers = [field.sampler(rule.sites) for field in part.fields]
 
         def sample(times: Floats) -> Floats:
@@ -113,12 +115,12 @@ class DiscreteModel:
     @cached_property
     def initial(self) -> Floats:
         """The interpolant of u(·, 0)."""
-        return self.space.layout.spread(self.problem._initial(self.space.nodes))
+        return self.space.layout.spread(self.problem.initial(self.space.nodes))
 
     @cached_property
     def nodal_diffusivity(self) -> Floats:
         """D at the nodes."""
-        return self.space.layout.spread(self.problem._diffusivity(self.space.nodes))
+        return self.space.layout.spread(self.problem.diffusivity(self.space.nodes))
 
     @cached_property
     def reaction_mass(self) -> Floats:
@@ -186,7 +188,7 @@ class DiscreteModel:
         """The unknowns of another space that lie where a ``Value`` holds."""
         if layout is self.space.layout:
             return self.fixed
-        parts = [part.facets for part in self.problem._parts if isinstance(part.condition, Value)]
+        parts = [part.facets for part in self.problem.parts if isinstance(part.condition, Value)]
         facets = np.concatenate([np.empty(0, dtype=np.int32), *parts])
         return layout.mask(fem.locate_dofs_topological(layout.V, self.space.dimension - 1, facets))
 

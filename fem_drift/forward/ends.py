@@ -46,3 +46,19 @@ def stated_ends(model: DiscreteModel) -> list[End]:
         elif not model.fitted[:, unknown].any():
             ends.append(End(side, unknown, True, model.final_values[unknown], unit))
     return ends
+
+
+def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
+    """A flux that exact data contradict puts a spike into the drift, and leaves no misfit."""
+    if model.space.dimension > 1 or len(model.space.line.nodes) < 4:
+        return None
+    line = model.space.line
+    slopes = np.diff(profile[line.order]) / np.diff(line.nodes)
+    diffusivity = model.nodal_diffusivity[line.order]
+    for end in stated_ends(model):
+        near, far = (0, 1) if end.side == "left" else (-1, -2)
+        tolerance = 2 * abs(slopes[near] - slopes[far])
+        tolerance += 2 * abs(slopes[near] * (diffusivity[near] / diffusivity[far] - 1))
+        if not end.is_value and abs(end.stated - slopes[near]) > tolerance:
+            return Mismatch(end, slopes[near])
+    return None

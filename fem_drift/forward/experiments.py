@@ -9,7 +9,7 @@ import numpy as np
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.problem.statement import Problem
+from fem_drift.problem.statement import Problem, definition_of
 
 
 def pair_up(
@@ -25,7 +25,7 @@ def pair_up(
             f"got {len(problems)} experiment(s) and {len(datasets)} set(s) of data. Give one set, "
             "as Samples(points, values) or a Function, for each experiment."
         )
-    models = [DiscreteModel(problems[0])]
+    models = [DiscreteModel(definition_of(problems[0]))]
     space = models[0].space
     for other in problems[1:]:
         is_alike = (
@@ -36,5 +36,5 @@ def pair_up(
         )
         if anywhere(space.comm, not is_alike):
             raise InputError("experiments that share a drift must be Problems on the same space V.")
-        models.append(DiscreteModel(other, space))
+        models.append(DiscreteModel(definition_of(other), space))
     return models, datasets, not isinstance(problem, Sequence)

@@ -46,7 +46,7 @@ def jumps_on_line(model: DiscreteModel) -> tuple[Floats, Floats]:
         return np.empty(0), np.empty(0)
     reference = np.linspace(_INSET, 1 - _INSET, 9)[:, None]
     sites = Sites(space.mesh, space.cells[: space.owned_cells], reference)
-    probes = joined(space.comm, np.column_stack([sites.x[0], model.problem._diffusivity(sites)]))
+    probes = joined(space.comm, np.column_stack([sites.x[0], model.problem.diffusivity(sites)]))
     x, values = probes[np.argsort(probes[:, 0], kind="stable")].T
     steps = np.abs(np.diff(values)) / values[1:]
     is_jump = _stands_out(values, np.maximum(np.diff(x), space.rounding * 1e-3))

@@ -16,15 +16,15 @@ from dolfinx import fem
 from fem_drift import _compat, limits
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
-from fem_drift.discrete.space import Space
+from fem_drift.discrete.space import SIDES
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import decoding, expressions, meshes
 from fem_drift.io.meshes import read_mesh
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.problem.boundary import SIDES, Condition, Flux, Gradient, Value
+from fem_drift.problem.boundary import Condition, Flux, Gradient, Value
 from fem_drift.problem.coefficients import Formula, require_bounded
-from fem_drift.problem.statement import Problem
+from fem_drift.problem.statement import Problem, definition_of
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}
@@ -185,15 +185,15 @@ class ProblemFile:
                 cells = meshes.DEFAULT_CELLS[self.dimension] if cells is None else cells
                 kind, layered = self._domain.get("cell_type"), [shared["diffusivity"], *layered]
                 self._mesh = meshes.create_box(self._comm, self.corners, cells, kind, layered)
-            space, problems = Space(fem.functionspace(self._mesh, ("Lagrange", degree))), []
+            V, problems = fem.functionspace(self._mesh, ("Lagrange", degree)), []
             for k, experiment in enumerate(self._experiments, 1):
                 with about(f"experiment {k}" if self.lists_experiments else None):
                     with parallel.collectively(self._comm):
                         own = self._experiment(experiment)
-                    problems.append(problem := Problem(space, **shared, **own))
-                    problem._require_finite()
-        for problem in problems:
-            problem._files, problem._tables = tuple(self.files), tuple(self._tables.values())
+                    problems.append(problem := Problem(V, **shared, **own))
+                    definition_of(problem).require_finite()
+        for definition in map(definition_of, problems):
+            definition.files, definition.tables = tuple(self.files), tuple(self._tables.values())
         return problems
 
     def _experiment(self, overrides: dict[str, Any]) -> dict[str, Any]:

@@ -3,58 +3,43 @@
 import contextlib
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.discrete import parallel
-from fem_drift.discrete.layout import Layout
 from fem_drift.errors import SolveError
-from fem_drift.forward.solver import Forward, State
-from fem_drift.method import Controls, Estimate, resolve_time
-from fem_drift.monotone.operator import Projection
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.solver import Forward, Solution
+from fem_drift.forward.time_error import resolve_time
+from fem_drift.method import Convergence, Settings
+from fem_drift.monotone.anderson import Anderson
+from fem_drift.monotone.operator import FixedPointMap
 
 logger = logging.getLogger(__name__)
 
 #: Successive changes in a ratio above this start the acceleration, which gives up monotonicity.
 _SLOW = 0.5
-_MEMORY = 20
 #: An iterate this many times as large as the first has run away.
 _DIVERGED = 1e4
+#: The relative change that the time steps may cause: about the error of the default mesh.
 _TIME_ERROR = 2e-4
-
-
-class _Anderson:
-    """Extrapolates from the last few iterates to the combination with the least residual."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._images: list[Floats] = []
-        self._residuals: list[Floats] = []
-
-    def remember(self, drift: Floats, image: Floats) -> None:
-        self._images = [*self._images[-_MEMORY:], image]
-        self._residuals = [*self._residuals[-_MEMORY:], image - drift]
-
-    def extrapolate(self) -> Floats:
-        if len(self._images) == 1:
-            return self._images[0]
-        columns = np.vstack([np.diff(self._residuals, axis=0), self._residuals[-1]]).T
-        # Each rank's triangular factor stands for its rows in the least squares.
-        stacked = parallel.joined(self._layout.comm, np.linalg.qr(columns, mode="r"))
-        norms = np.linalg.norm(stacked[:, :-1], axis=0) + np.finfo(float).tiny
-        mix = np.linalg.lstsq(stacked[:, :-1] / norms, stacked[:, -1], rcond=1e-10)[0] / norms
-        return self._images[-1] - mix @ np.diff(self._images, axis=0)
+#: A K that contracts more slowly than this is taken to contract like this, to bound the steps.
+_SLOWEST = 0.98
 
 
 class _Iteration:
-    def __init__(self, K: Projection, controls: Controls, accelerate: bool, speed: float) -> None:
-        self.K, self.controls, self.accelerate = K, controls, accelerate
+    """Solves q = K q by Picard iteration, and by Anderson's method once that is slow."""
+
+    def __init__(
+        self, K: FixedPointMap, settings: Settings, accelerate: bool, model: DiscreteModel
+    ) -> None:
+        self.K, self.settings, self.accelerate = K, settings, accelerate
         self.layout, space = K.space.drifts, K.space
         self.history: list[float] = []
         self.accelerated_from: int | None = None
         self.contraction = 0.0
-        self._least_size = 0.01 * speed
+        self._least_size = model.least_drift
         # Rounding in a solve grows with the square of the number of cells.
         self._rounding = 1e-14 * (space.length / space.cell_size) ** 2
 
@@ -64,17 +49,17 @@ class _Iteration:
     def relative(self, change: Floats, drift: Floats) -> float:
         return self.size(change) / max(self.size(drift), self._least_size)
 
-    def solve(self, forward: Forward, drift: Floats) -> list[State]:
-        return forward(self.K.at_quadrature(drift), self.K.fitted)
+    def solve(self, forward: Forward, drift: Floats) -> list[Solution]:
+        return forward.solve(self.K.at_quadrature(drift), self.K.fitted)
 
     def announce(self, drift: Floats) -> None:
-        self.controls.announce(len(self.history), lambda: self.layout.function(drift, "drift"))
+        self.settings.announce(len(self.history), lambda: self.layout.function(drift, "drift"))
 
     def run(self, forward: Forward, drift: Floats) -> tuple[Floats, str]:
         """Iterate from a drift. If that diverges, return the iterate that came nearest."""
-        mixer, changes, best = _Anderson(self.layout), [np.inf], drift
+        mixer, changes, best = Anderson(self.layout), [np.inf], drift
         largest = _DIVERGED * max(self.size(drift), 100 * self._least_size)
-        while len(self.history) < self.controls.max_iterations:
+        while len(self.history) < self.settings.max_iterations:
             try:
                 image = self.K(self.solve(forward, drift))
             except SolveError:
@@ -91,7 +76,7 @@ class _Iteration:
             self.history.append(relative := self.relative(image - drift, image))
             logger.info("Iteration %d: change %.1e", len(self.history), relative)
             has_stalled = relative <= self._rounding and ratio > _SLOW
-            if relative <= self.controls.tolerance or has_stalled:
+            if relative <= self.settings.tolerance or has_stalled:
                 self.announce(image)
                 return image, "tolerance"
             if self.accelerated_from is None:
@@ -104,55 +89,48 @@ class _Iteration:
             self.announce(drift)
         return drift if changes[-1] <= changes[min(1, len(changes) - 1)] else best, "max_iterations"
 
-    def salvage(self, forward: Forward, drift: Floats) -> list[Floats]:
+    def profiles_or_nan(self, forward: Forward, drift: Floats) -> list[Floats]:
         """u(T) for a drift that may be wild, and NaN if that blows up."""
         layout = self.K.space.layout
         with contextlib.suppress(SolveError):
             profiles = [state.profile for state in self.solve(forward, drift)]
             if layout.max(np.abs(profiles)) < 1e100:
                 return profiles
-        return [np.full(layout.size, np.nan)] * len(forward.runs)
+        return [np.full(layout.size, np.nan)] * len(forward.models)
 
-    def effect(self, drift: Floats, one: Sequence[State], other: Sequence[State]) -> float:
+    def effect(self, drift: Floats, one: Sequence[Solution], other: Sequence[Solution]) -> float:
         """An error in K moves the fixed point the more, the slower K contracts."""
         change = self.relative(self.K(one) - self.K(other), drift)
-        return change / (1 - min(self.contraction, 0.98))
+        return change / (1 - min(self.contraction, _SLOWEST))
 
 
-def iterate(K: Projection, forward: Forward, controls: Controls, accelerate: bool) -> Estimate:
-    """Find the fixed point of K, refining the time steps if they are ours to choose."""
-    models = [run.model for run in forward.runs]
-    iteration = _Iteration(K, controls, accelerate, models[0].speed)
-    is_steady = all(model.steady for model in models)
-    drift = K() if controls.guess is None or is_steady else controls.guess
+def iterate(
+    K: FixedPointMap, forward: Forward, settings: Settings, accelerate: bool
+) -> tuple[Floats, list[Floats], Convergence]:
+    """The fixed point of K and each u(T) for it. The time steps are refined if they are ours."""
+    iteration = _Iteration(K, settings, accelerate, forward.models[0])
+    drift = K() if settings.guess is None or forward.is_steady else settings.guess
     reason, time_error = "steady", None
     iteration.announce(drift)
     while True:
-        if not is_steady:
+        if not forward.is_steady:
             drift, reason = iteration.run(forward, drift)
-        converged = reason in ("steady", "tolerance")
-        if not converged:
-            fits = iteration.salvage(forward, drift)
+        if reason not in ("steady", "tolerance"):
+            profiles = iteration.profiles_or_nan(forward, drift)
             break
-        states = iteration.solve(forward, drift)
-        fits = [state.profile for state in states]
-        refined, time_error = resolve_time(
-            forward,
-            states,
-            lambda other, drift=drift: iteration.solve(other, drift),  # type: ignore[misc]
-            lambda *both, drift=drift: iteration.effect(drift, *both),
-            _TIME_ERROR,
-        )
+        solutions = iteration.solve(forward, drift)
+        profiles = [solution.profile for solution in solutions]
+        solve, effect = partial(iteration.solve, drift=drift), partial(iteration.effect, drift)
+        refined, time_error = resolve_time(forward, solutions, solve, effect, _TIME_ERROR)
         if refined is forward:
             break
         forward = refined
-    return Estimate(
-        iteration.layout.function(drift, "drift"),
-        fits,
-        converged,
+    convergence = Convergence(
         reason,
         iteration.history,
-        forward,
+        forward.solves,
+        forward.stepping,
         time_error,
         iteration.accelerated_from,
     )
+    return drift, profiles, convergence

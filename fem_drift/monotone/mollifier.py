@@ -17,11 +17,11 @@ from fem_drift.discrete.algebra import Options
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError, require_choice, require_positive
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.ends import Mismatch
+from fem_drift.forward.ends import Mismatch, mismatch_of_exact
 from fem_drift.forward.layers import jumps_on_line
 from fem_drift.monotone.cross_validation import Limit, choose, length_of, smoothing_for
 from fem_drift.monotone.penalised_fit import PenalisedFit
-from fem_drift.problem.statement import Problem
+from fem_drift.problem.statement import Problem, definition_of
 
 Smoothing = Literal["auto", "none"] | float
 
@@ -76,7 +76,7 @@ def mollify(problem: Problem, samples: Samples, *, smoothing: Smoothing = "auto"
         smoothing: λ in |g(xᵢ) − yᵢ|²/n + λ‖∇·(D∇g)‖². "auto" chooses it from the data, and
             interpolates noise-free samples. "none" always interpolates.
     """
-    model = DiscreteModel(problem)
+    model = DiscreteModel(definition_of(problem))
     if not isinstance(samples, Samples):
         raise InputError(f"mollify takes Samples(points, values), not {type(samples).__name__}.")
     with model.space.layout.computing():
@@ -97,7 +97,8 @@ def make_profile(
     if data.exact is not None:
         if not isinstance(smoothing, str) or data.sigma:
             raise InputError("a Function is taken as exact. To smooth it, pass it as Samples.")
-        return Profile(data.exact, None, None, np.zeros(space.layout.size), space.cell_size)
+        spread, mismatch = np.zeros(space.layout.size), mismatch_of_exact(model, data.exact)
+        return Profile(data.exact, None, None, spread, space.cell_size, mismatch=mismatch)
     if smoothing == "none" or (smoothing == "auto" and data.is_clean):
         return _interpolated(model, data, options)
 
@@ -182,4 +183,6 @@ def _interpolated(model: DiscreteModel, data: Observations, options: Options | N
     spread /= max(spacing, space.cell_size / space.degree) ** 2
     spread += sigma * model.sensitivity
     resolution = max(spacing, space.cell_size)
-    return Profile(values, 0.0, sigma, np.full(len(values), spread), resolution, None, guessed)
+    mismatch = mismatch_of_exact(model, values) if data.is_clean else None
+    spreads = np.full(len(values), spread)
+    return Profile(values, 0.0, sigma, spreads, resolution, guessed=guessed, mismatch=mismatch)

@@ -1,4 +1,4 @@
-"""The projection layer: g′, g″ and the paper's operator K as finite element objects.
+"""The paper's operator K, in weak form.
 
 With w = ∇·(D∇g), Kψ is the q for which, for all p,
 
@@ -23,16 +23,21 @@ from dolfinx import fem
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.data.observations import nodal_values
 from fem_drift.discrete import forms
-from fem_drift.discrete.algebra import Operator, Options, Solver, default_options
+from fem_drift.discrete.algebra import Options, Solver, default_options
 from fem_drift.discrete.continuation import continued
 from fem_drift.discrete.parallel import anywhere
-from fem_drift.discrete.space import Space
-from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.experiments import pair_up
 from fem_drift.forward.schemes import Stepping, default_steps
-from fem_drift.forward.solver import Forward, State, sample_drift
+from fem_drift.forward.solver import Forward, Solution, sample_drift
+from fem_drift.monotone.derivatives import Derivatives
+from fem_drift.monotone.requirements import require_determined
 from fem_drift.problem.statement import Problem
+
+#: Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
+_RIDGE = 1e-15
+#: With c T below this, K contracts a constant in g too slowly to find it.
+_FAINT_DECAY = 0.01
 
 
 def _along(q: Any, g: Any) -> Any:
@@ -49,56 +54,7 @@ def balance_form(
     return (f - u_t - c * g + w) * (_along(p, g) if least_squares else p) * dx
 
 
-class Derivatives:
-    """∇g and ∇·(D∇g) of each experiment's profile, as unknowns of V.
-
-    Attributes:
-        gradients: The L² projections of ∇g: (experiment, axis, node).
-        steepness: The RMS of each.
-    """
-
-    def __init__(self, models: Sequence[DiscreteModel], profiles: Sequence[Floats]) -> None:
-        self.models, self.profiles, self.space = models, profiles, models[0].space
-        space, layout = self.space, self.space.layout
-        self._options = default_options(layout, mass_like=True)
-        self._mass = Solver.of(layout.comm, layout.matrix(space.mass), self._options)
-        # Derivatives ignore a constant, and a large one would cost them digits.
-        self._centred = np.array([g - space.mean(g) for g in profiles])
-        slopes = [space.convection(axis[:, None]) for axis in np.eye(space.dimension)]
-        moments = [Operator(layout.comm, layout.matrix(slope)) @ self._centred for slope in slopes]
-        self.gradients = np.stack([self._mass.solve(moment) for moment in moments], axis=1)
-        self.steepness = np.array([space.rms(gradient) for gradient in self.gradients])
-        for g, steepness in zip(profiles, self.steepness):
-            if steepness * space.length <= 1e-13 * space.rms(g):
-                raise InputError(
-                    "the profile is constant, so K is undefined. If it was not constant earlier, "
-                    "--method bayes (method='bayes') can still bound the drift."
-                )
-
-    @cached_property
-    def laplacians(self) -> list[Floats]:
-        """The solutions of M w = b − S g, continued linearly to where the flux is unknown."""
-        layout, results = self.space.layout, []
-        for model, g in zip(self.models, self._centred):
-            load = model.final_flux - Operator(layout.comm, layout.matrix(model.stiffness)) @ g
-            solver = self._mass
-            if self.space.mean(model.fixed) > 0:
-                rows = continued(layout, self.space.mass, model.fixed)
-                solver = Solver.of(layout.comm, rows, self._options)
-            results.append(solver.solve(load * ~model.fixed))
-        return results
-
-    @cached_property
-    def independence(self) -> Floats:
-        """At each node, the smallest singular value of the gradients, each scaled to RMS one."""
-        scaled = self.gradients / self.steepness[:, None, None]
-        if self.space.dimension == 1:
-            return np.linalg.norm(scaled[:, 0], axis=0)
-        gram = np.einsum("kin,kjn->nij", scaled, scaled)
-        return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, 0], 0))
-
-
-class Projection:
+class FixedPointMap:
     """K on the unknowns of the drift's space. Only the right side changes between calls.
 
     Args:
@@ -122,24 +78,22 @@ class Projection:
             transport = forms.bind(transport_form, [drifts.V] * 2, g, least_squares=least_squares)
             transports.append(drifts.entries(transport))
         entries = self._weights @ np.array(transports)
-        # Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
-        entries[drifts.diagonal] += 1e-15 * drifts.max(np.abs(entries))
+        entries[drifts.diagonal] += _RIDGE * drifts.max(np.abs(entries))
 
         self._unknown_flux = np.any([model.fixed_in(drifts) for model in models], axis=0)
         rows = continued(drifts, entries, self._unknown_flux)
         self._solver = Solver.of(drifts.comm, rows, default_options(drifts, mass_like=True))
         self._drift, self._profiles = fem.Function(drifts.V), derivatives.profiles
-        self._pulls = [1 / model.end if _is_afloat(model) else 0 for model in models]
+        self._level_rates = [1 / model.end if _has_free_level(model) else 0 for model in models]
 
-    def __call__(self, states: Sequence[State] | None = None) -> Floats:
+    def __call__(self, states: Sequence[Solution] | None = None) -> Floats:
         """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
         load = np.zeros(self.space.drifts.size)
         for k, (weight, balance) in enumerate(zip(self._weights, self._balances)):
             rate = states[k].rate if states else np.zeros(self.space.layout.size)
-            if states and self._pulls[k]:
-                rate = rate - self._pulls[k] * self.space.mean(
-                    states[k].profile - self._profiles[k]
-                )
+            if states and self._level_rates[k]:
+                offset = self.space.mean(states[k].profile - self._profiles[k])
+                rate = rate - self._level_rates[k] * offset
             self.space.layout.assign(self._rate, rate)
             load += weight * self.space.drifts.vector(balance)
         return self._solver.solve(load * ~self._unknown_flux)
@@ -150,26 +104,11 @@ class Projection:
         return self.space.quadrature.values_of(self._drift)
 
 
-def _is_afloat(model: DiscreteModel) -> bool:
+def _has_free_level(model: DiscreteModel) -> bool:
     """Whether nothing to speak of ties the level of u to the equation at T."""
     space = model.space
     decay = np.abs(model.reaction).max(initial=0) * model.end
-    return not model.steady and not anywhere(space.comm, decay > 0.01 or model.fixed.any())
-
-
-def require_determined(space: Space, experiments: int) -> None:
-    """Refuse what K cannot do in 2-D and 3-D."""
-    if experiments < space.dimension:
-        raise InputError(
-            f"a {space.dimension}-D drift needs at least {space.dimension} experiments, not "
-            f"{experiments}: one profile shows only the part of the drift along its own gradient. "
-            "Add experiments whose gradients point in other directions."
-        )
-    if space.dimension > 1 and space.degree == 1:
-        raise InputError(
-            f"P1 states do not converge in {space.dimension}-D: their second derivatives stay "
-            "wrong at the boundary and on uneven cells, however fine the mesh. Use degree 2."
-        )
+    return not model.steady and not anywhere(space.comm, decay > _FAINT_DECAY or model.fixed.any())
 
 
 class DriftOperator:
@@ -198,7 +137,7 @@ class DriftOperator:
         stepping = Stepping(scheme, steps, default_steps(space.dimension))
         with space.layout.computing():
             self._derivatives = Derivatives(models, [nodal_values(space, g) for g in profiles])
-            self._projection = Projection(self._derivatives, self._derivatives.steepness**-2)
+            self._map = FixedPointMap(self._derivatives, self._derivatives.steepness**-2)
             self._forward = Forward(models, stepping, petsc_options)
 
     def _each(self, functions: list[fem.Function]) -> fem.Function | tuple[fem.Function, ...]:
@@ -227,11 +166,11 @@ class DriftOperator:
     @property
     def initial_guess(self) -> fem.Function:
         """q₀, from which the iterates fall."""
-        return self._space.drifts.function(self._projection(), "drift")
+        return self._space.drifts.function(self._map(), "drift")
 
     def __call__(self, drift: Coefficient) -> fem.Function:
         """Kψ, at the cost of one forward solve for each experiment."""
         model = self._derivatives.models[0]
         with self._space.layout.computing():
-            states = self._forward(sample_drift(model, drift), self._projection.fitted)
-            return self._space.drifts.function(self._projection(states), "drift")
+            states = self._forward.solve(sample_drift(model, drift), self._map.fitted)
+            return self._space.drifts.function(self._map(states), "drift")

@@ -23,7 +23,7 @@ def plot(result: Result, *, truth: Coefficient = None) -> Figure:
     draw = profiles.draw if details_of(result).space.dimension == 1 else fields.draw
     figure = draw(result, truth)
     if result.warnings:
-        kinds = dict.fromkeys(warning.partition(":")[0] for warning in result.warnings)
+        kinds = dict.fromkeys(finding.kind.name for finding in details_of(result).findings)
         note = "Warnings: " + "; ".join(kinds).lower() + "."
         figure.text(0.01, 0.008, note, color="firebrick", size=8, parse_math=False)
     return figure

@@ -9,10 +9,8 @@ from dolfinx import mesh
 
 from fem_drift._typing import Coefficient, Indices
 from fem_drift.discrete.parallel import anywhere, collectively
-from fem_drift.discrete.space import Space
+from fem_drift.discrete.space import SIDES, Space
 from fem_drift.errors import InputError, require_choice
-
-SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
 @dataclass(frozen=True, eq=False)

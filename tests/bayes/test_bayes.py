@@ -1,12 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import fem_drift as fd
 from fem_drift.bayes.misfit import Misfit
+from fem_drift.bayes.noise import NoiseModel
+from fem_drift.bayes.shapes import PiecewiseLinear
 from fem_drift.data.observations import Observations
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward
+from fem_drift.problem.statement import definition_of
 from support import (
     borehole,
     drift,
@@ -42,13 +47,15 @@ def test_taylor_remainder_is_of_second_order(scheme, cells):
     fitted = fd.Problem(
         V, initial=lambda x: x[0], boundary=[fd.Value("fit", "left")], final_time=0.2
     )
-    space = fitted._space
+    space = definition_of(fitted).space
     models = [
-        DiscreteModel(problem, space)
+        DiscreteModel(definition_of(problem), space)
         for problem in (manufactured(V, fd.Value), fitted, borehole(V))
     ]
     data = [Observations(space, noisy(state, 40, 0.01), None)] * 3
-    misfit = Misfit(Forward(models, Stepping(scheme, 5, 5), None), data, np.array([1, 2, 3.0]))
+    noise = replace(NoiseModel.white(data), sigmas=np.array([1, 2, 3.0]))
+    forward = Forward(models, Stepping(scheme, 5, 5), None)
+    misfit = Misfit(PiecewiseLinear(models[0]), forward, data, noise)
     start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))
     point = misfit.linearise(start)
     remainders = [

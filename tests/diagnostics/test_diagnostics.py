@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 import fem_drift as fd
+from fem_drift.diagnostics import catalogue
 from support import (
     ROOT,
     borehole,
@@ -163,7 +164,6 @@ def test_a_jump_that_the_smoothing_leaves_at_a_layer_is_named():
 
 
 def test_the_manual_explains_every_warning():
-    source = "".join(path.read_text() for path in (ROOT / "fem_drift/diagnostics").glob("*.py"))
-    names = set(re.findall(r'(?:yield|yield \(\s+) ?f?"([A-Z][a-z ]+):', source))
-    manual = (ROOT / "docs/warnings.md").read_text()
-    assert len(names) > 15 and not {name for name in names if f"| {name} |" not in manual}
+    names = {kind.name for kind in vars(catalogue).values() if isinstance(kind, catalogue.Kind)}
+    rows = re.findall(r"(?m)^\| ([A-Z][^|]*) \|", (ROOT / "docs/warnings.md").read_text())
+    assert names == set(rows) - {"Name"}

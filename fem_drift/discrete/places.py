@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from fem_drift._typing import Mask
+from fem_drift._typing import Floats, Mask
 from fem_drift.discrete import parallel
-from fem_drift.discrete.space import Space
-from fem_drift.problem.boundary import SIDES
+from fem_drift.discrete.space import SIDES, Space
 
 _MOST_NAMED = 3
 #: A mesh's box is cut into this many blocks along each axis.
@@ -18,6 +17,11 @@ def position(space: Space, x: float) -> str:
     """A coordinate, to about a thousandth of the domain."""
     decimals = 3 - int(np.floor(np.log10(space.length)))
     return f"{round(float(x), decimals) + 0.0:.12g}"
+
+
+def point(space: Space, coordinates: Floats) -> str:
+    """A point's coordinates, with commas between."""
+    return ", ".join(position(space, x) for x in coordinates)
 
 
 def stretches(space: Space, spans: list[tuple[float, float]]) -> str:
@@ -62,7 +66,7 @@ def _regions(space: Space, marked: Mask) -> str:
     densest = densest[sizes[densest] > sizes.max() / 4]
     centres = np.transpose(moments)[densest] / sizes[densest, None]
     centres = space.lower + (space.upper - space.lower) * centres.round(2)
-    points = [f"({', '.join(position(space, x) for x in centre)})" for centre in centres]
+    points = [f"({point(space, centre)})" for centre in centres]
     return f"most densely around {_listed(points)}"
 
 

@@ -1,0 +1,94 @@
+"""The search: from a constant drift, by continuation in the prior's weight, to the best weight.
+
+Starting from a rough drift and choosing the weight anew at each step fails on measured profiles,
+which never quite fit the model: σ collapses, or the steps cycle.
+"""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.gauss_newton import ROUGHLY_SETTLED, SETTLED, GaussNewton, Iterate
+from fem_drift.errors import SolveError
+
+#: In log μ: the longest stride from which Gauss-Newton converged on all measured profiles, and one
+#: too short to change the drift.
+_LONGEST_STRIDE, _SHORTEST_STRIDE = np.log(30), 0.05
+#: After this many stops the strides halve, so that the search ends.
+_MOST_STOPS = 30
+#: A drift that varies by more than this Péclet number, and thrice its mean, fits a faulty model.
+_MOST_PECLET = 200.0
+#: A constant drift that leaves this share of the data's variance may lie in the wrong basin.
+_POOR_FIT = 0.01
+#: The scan for a basin goes up to a cell Péclet number of two, and to this root of Pe.
+_MOST_ROOT = 60
+
+
+class Found(NamedTuple):
+    """Where the search ended, and whether that was for an implausible drift ahead."""
+
+    iterate: Iterate
+    hit_limit: bool
+
+
+def search(solver: GaussNewton) -> Found:
+    """Fit a constant drift, or start from the guess, and then loosen the prior."""
+    misfit, guess = solver.misfit, solver.settings.guess
+    prior, start = misfit.whole_prior(misfit.shape.priors[0]), np.zeros(misfit.size)
+    if guess is not None:
+        start[: misfit.shape.size] = misfit.shape.nearest(guess)
+        iterate = solver.at(start, prior)
+        # A weight that calls the guess typical, so that the first steps do not flatten it.
+        weight = min(iterate.weight, iterate.posterior.weight_for(start))
+        return _follow(solver, solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED))
+    iterate = solver.descend(solver.at(start, prior), ROUGHLY_SETTLED)
+    if (better := _other_basin(solver, iterate)) is not None:
+        iterate = solver.descend(solver.at(better, prior), ROUGHLY_SETTLED)
+    return _follow(solver, iterate)
+
+
+def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
+    """A constant drift that fits better than a poor local minimum, if there is one.
+
+    A pulse that the drift carries further than its own width gives no gradient to follow. It
+    spreads over 1/√Pe of its way, so even steps in √Pe cannot jump over it.
+    """
+    misfit, space = solver.misfit, solver.misfit.shape.space
+    best, least = None, iterate.posterior.point.squares
+    if least < _POOR_FIT * misfit.signal or solver.is_spent:
+        return None
+    roots = np.arange(1, min(np.sqrt(4 * space.degree * len(space.line.widths)), _MOST_ROOT))
+    for peclet in np.r_[roots**2, -(roots**2)]:
+        trial = np.zeros(misfit.size)
+        constant = np.full(space.layout.size, peclet * misfit.shape.speed)
+        trial[: misfit.shape.size] = misfit.shape.nearest(constant)
+        with contextlib.suppress(SolveError):
+            if (squares := misfit.squares(trial)) < least:
+                best, least = trial, squares
+    return best
+
+
+def _follow(solver: GaussNewton, iterate: Iterate) -> Found:
+    """Move the weight towards what the data favour, converging at each stop."""
+    shape = solver.misfit.shape
+    stride, heading, stops = _LONGEST_STRIDE, 0.0, [iterate]
+    most = max(_MOST_PECLET, 3 * abs(shape.peclet(iterate.parameters).mean()))
+    while not solver.is_spent:
+        wanted = np.log(iterate.posterior.best_weight / iterate.weight)
+        if wanted * heading < 0 or len(stops) > _MOST_STOPS:
+            stride = min(stride, abs(heading)) / 2
+        if min(abs(wanted), stride) < _SHORTEST_STRIDE:
+            return Found(solver.descend(iterate), False)
+        heading = float(np.clip(wanted, -stride, stride))
+        settled = ROUGHLY_SETTLED if abs(wanted) > 1 else 10 * SETTLED
+        iterate = solver.descend(replace(iterate, weight=iterate.weight * np.exp(heading)), settled)
+        if not iterate.converged or np.ptp(shape.peclet(iterate.parameters)) > most:
+            break
+        stops.append(iterate)
+    if solver.is_spent:
+        return Found(replace(iterate, converged=False), False)
+    best = max(stops, key=lambda each: each.posterior.evidence(each.weight))
+    return Found(solver.descend(best), True)

@@ -1,0 +1,125 @@
+"""Damped Gauss-Newton with Armijo's line search, at one weight of one prior."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.misfit import Misfit
+from fem_drift.bayes.posterior import Posterior
+from fem_drift.bayes.priors import Prior
+from fem_drift.errors import SolveError
+from fem_drift.method import Settings
+
+logger = logging.getLogger(__name__)
+
+#: A descent has converged when a step promises less than this, in units of σ². The first moves
+#: the drift by 3% of its standard deviation.
+SETTLED, ROUGHLY_SETTLED = 1e-3, 1.0
+#: A promise below this may be lost in the rounding errors of a line search.
+_UNSEEN = 0.1
+_MOST_STEPS, _MOST_TRIALS = 40, 20
+#: The share of its promise that a step must keep. A high one stops steps that zigzag.
+_SUFFICIENT = 0.4
+#: The state depends exponentially on the Péclet number, so a step from zero may change it by this.
+_LONGEST_STEP = 10.0
+#: A relative change below this shows in no figure.
+_INVISIBLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The problem linearised at some parameters, and the weight μ of the prior."""
+
+    posterior: Posterior
+    weight: float
+    converged: bool = False
+
+    @property
+    def parameters(self) -> Floats:
+        """Where it was linearised."""
+        return self.posterior.point.parameters
+
+
+class GaussNewton:
+    """Minimises the misfit plus the prior's penalty. It keeps σ up to date as it goes.
+
+    Attributes:
+        history: The relative change of the drift in each step so far.
+    """
+
+    def __init__(self, misfit: Misfit, settings: Settings) -> None:
+        self.settings = settings
+        self.history: list[float] = []
+        self.use(misfit)
+
+    def use(self, misfit: Misfit) -> None:
+        """Go on with another misfit."""
+        self.misfit, self.noise = misfit, misfit.noise.level
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the user's limit on iterations is reached."""
+        return len(self.history) >= self.settings.max_iterations
+
+    def at(self, parameters: Floats, prior: Prior, weight: float | None = None) -> Iterate:
+        """Linearise. The default weight leaves the drift all but constant."""
+        posterior = Posterior(self.misfit.linearise(parameters), prior, self.noise)
+        weight = posterior.stiffest if weight is None else weight
+        self.noise = replace(self.noise, sigma=posterior.sigma(weight))
+        return Iterate(posterior, weight)
+
+    def descend(self, iterate: Iterate, settled: float = SETTLED) -> Iterate:
+        """Step until a step promises less than ``settled``."""
+        for _ in range(_MOST_STEPS):
+            posterior, start, point = iterate.posterior, iterate.parameters, iterate.posterior.point
+            step = posterior.optimum(iterate.weight) - start
+            now = point.squares + posterior.penalty(iterate.weight, start)
+            promise = now - posterior.predicted(iterate.weight, start + step)
+            variance = max(self.noise.sigma**2, (now + point.floor) / self.noise.count)
+            change = max(self.misfit.shape.relative(-step, start), np.abs(step).max())
+            if promise <= settled * variance or change <= self.settings.tolerance:
+                return replace(iterate, converged=True)
+            length = None if self.is_spent else self._line_search(iterate, step, now, promise)
+            if length is None:
+                return replace(iterate, converged=promise <= _UNSEEN * variance)
+            iterate = self._advance(iterate, length * step)
+        return replace(iterate, converged=False)
+
+    def finish(self, iterate: Iterate) -> Iterate:
+        """Take the step that was too small to bother with, so that the history shows it."""
+        step = iterate.posterior.optimum(iterate.weight) - iterate.parameters
+        change = self.misfit.shape.relative(-step, iterate.parameters)
+        if self.is_spent or not (self.history and change < _INVISIBLE < self.history[-1]):
+            return iterate
+        return replace(self._advance(iterate, step), converged=True)
+
+    def announce(self, parameters: Floats) -> None:
+        """Tell the user's callback."""
+        self.settings.announce(len(self.history), lambda: self.misfit.shape.function(parameters))
+
+    def _advance(self, iterate: Iterate, step: Floats) -> Iterate:
+        ahead = self.at(iterate.parameters + step, iterate.posterior.prior, iterate.weight)
+        self.history.append(self.misfit.shape.relative(step, ahead.parameters))
+        logger.info("Gauss-Newton step %d: change %.1e", len(self.history), self.history[-1])
+        self.announce(ahead.parameters)
+        return ahead
+
+    def _line_search(
+        self, iterate: Iterate, step: Floats, now: float, promise: float
+    ) -> float | None:
+        longest = max(_LONGEST_STEP, np.abs(iterate.parameters).max())
+        length = min(1.0, longest / np.abs(step).max())
+        for _ in range(_MOST_TRIALS):
+            trial = iterate.parameters + length * step
+            try:
+                then = self.misfit.squares(trial) + iterate.posterior.penalty(iterate.weight, trial)
+            except SolveError:
+                then = np.inf
+            if now - then >= _SUFFICIENT * length * promise:
+                return length
+            # The minimum of the parabola with slope −2·promise through this trial, kept in bounds.
+            vertex = promise * length / (2 * promise * length - now + then)
+            length *= float(np.clip(vertex, 0.1, 0.7))
+        return None

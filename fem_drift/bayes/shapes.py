@@ -1,0 +1,99 @@
+"""How parameters make a drift. They are Péclet numbers q L/D, so no unit changes a digit."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.priors import Prior, smooth_priors
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.sensitivity import Directions
+
+#: More knots resolve nothing that noisy data show, and the dense algebra grows as their cube.
+_MOST_CELLS = 200
+
+
+class Shape(ABC):
+    """A family of drifts. Its parameters are the first ``size`` of any vector that it is given.
+
+    Attributes:
+        speed: The drift of Péclet number one.
+    """
+
+    size: int
+
+    def __init__(self, model: DiscreteModel) -> None:
+        self.space, self.speed = model.space, model.speed
+        self._least_peclet = model.least_drift / model.speed
+
+    @property
+    @abstractmethod
+    def priors(self) -> list[Prior]:
+        """The candidate priors. The search starts with the first."""
+
+    @abstractmethod
+    def field(self, parameters: Floats) -> Floats:
+        """The drift as the forward solver takes it."""
+
+    @abstractmethod
+    def directions(self, parameters: Floats) -> Directions:
+        """The derivative of that by each parameter."""
+
+    @abstractmethod
+    def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
+        """The drift as the user gets it."""
+
+    @abstractmethod
+    def nearest(self, drift: Floats) -> Floats:
+        """The parameters for a drift that is given at the nodes of V."""
+
+    def peclet(self, parameters: Floats) -> Floats:
+        """The drift at evenly spread places, as Péclet numbers."""
+        return parameters[: self.size]
+
+    def relative(self, change: Floats, parameters: Floats) -> float:
+        """The size of a change, relative to a drift."""
+        after, before = self.peclet(parameters), self.peclet(parameters - change)
+        size = max(np.sqrt(np.mean(after**2)), self._least_peclet)
+        return float(np.sqrt(np.mean((after - before) ** 2)) / size)
+
+
+class PiecewiseLinear(Shape):
+    """A drift with a knot on each vertex of an interval; on a fine mesh, on every so-manyth."""
+
+    def __init__(self, model: DiscreteModel) -> None:
+        super().__init__(model)
+        vertices = self.space.line.vertices
+        self.size = min(len(vertices), _MOST_CELLS + 1)
+        self.knots = vertices[np.linspace(0, len(vertices) - 1, self.size).round().astype(int)]
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        return smooth_priors(self.knots)
+
+    def field(self, parameters: Floats) -> Floats:
+        return self._at(self.space.quadrature.x[:1], parameters)
+
+    def directions(self, parameters: Floats) -> Directions:
+        return self._hats
+
+    @cached_property
+    def _hats(self) -> Directions:
+        """No node feels two knots that are three apart, so three groups hold them all."""
+        numbers, groups = np.arange(self.size), np.arange(3)[:, None]
+        nearest = np.interp(self.space.layout.points[:, 0], self.knots, numbers).round().astype(int)
+        members = nearest - 1 + (groups - nearest + 1) % 3
+        sums = np.array([self.field(1.0 * group) for group in numbers % 3 == groups])
+        return Directions(sums, np.where(members < self.size, members, -1), self.size)
+
+    def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
+        layout = self.space.linear
+        return layout.function(self._at(layout.points[:, 0], parameters), name)
+
+    def nearest(self, drift: Floats) -> Floats:
+        return self.space.line.evaluate(drift, self.knots) / self.speed
+
+    def _at(self, x: Floats, parameters: Floats) -> Floats:
+        return self.speed * np.interp(x, self.knots, parameters[: self.size])

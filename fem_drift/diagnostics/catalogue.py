@@ -1,0 +1,204 @@
+"""Every warning's name and wording. A new one is an entry here, and a row in docs/warnings.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A reason to doubt a drift. Call it with the facts that its wording names.
+
+    Attributes:
+        mimics_coarse_mesh: Whether it makes a drift wild in a way that more cells would not mend.
+    """
+
+    name: str
+    wording: str
+    mimics_coarse_mesh: bool = False
+
+    def __call__(self, **facts: Any) -> "Finding":
+        return Finding(self, facts)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One warning. As text it is the name, a colon and the details."""
+
+    kind: Kind
+    facts: Mapping[str, Any]
+    experiment: int | None = None
+
+    def of_experiment(self, number: int) -> "Finding":
+        """The same, for one of several experiments, counted from 1."""
+        return replace(self, experiment=number)
+
+    def __str__(self) -> str:
+        which = f" (experiment {self.experiment})" if self.experiment else ""
+        return f"{self.kind.name}: {self.kind.wording.format(**self.facts)}{which}"
+
+
+#: The command refines a mesh of its own choosing on a warning of this name.
+COARSE_MESH = "Coarse mesh"
+#: What to do about noise, on an interval and elsewhere.
+USE_BAYES, TAKE_MORE = "Use --method bayes for a drift with error bars.", "Take more samples."
+
+# The data do not determine the drift.
+
+FLAT_PROFILE = Kind(
+    "Flat profile",
+    "the slope is nearly zero {where}, so the drift there cannot be trusted. Use --method bayes, "
+    "or add an experiment with a slope there.",
+)
+DEPENDENT_GRADIENTS = Kind(
+    "Dependent gradients",
+    "the experiments' gradients are nearly parallel or zero {where}, so the drift there cannot be "
+    "trusted. The field 'independence' shows where. Add an experiment that rises in another "
+    "direction there.",
+)
+NOISE_SWAMPS = Kind(
+    "Noise swamps the drift",
+    "{where} it can move the drift by {reach:.2g}, against a typical drift of {typical:.2g}. "
+    "{mend}",
+)
+SMOOTHING_BIAS = Kind(
+    "Smoothing bias",
+    "the drift may be off by {share:.0%} or more, most of all {where}. The smoothing that the "
+    "noise calls for takes away much of it. {mend}",
+)
+SPARSE_SAMPLES = Kind(
+    "Sparse samples",
+    "{share:.0%} of the drift varies from one node to the next, and the samples lie further apart "
+    "than the cells. Take more samples, or use --method bayes.",
+)
+WIDE_BAND = Kind(
+    "Wide band",
+    "the data say little about the drift {where}, where the band reaches ±{reach:.2g} against a "
+    "typical drift of {typical:.2g}. Quote the band there, not the curve.",
+)
+FEW_SAMPLES = Kind(
+    "Few samples",
+    "{count} positions say little about the noise or about how the drift varies. Trust its mean "
+    "at most, or measure at more positions.",
+)
+NO_SAMPLES = Kind(
+    "No samples",
+    "{where} the drift is a guess from the samples around. Measure there, or leave that part out "
+    "of your conclusions.",
+)
+BEYOND_THE_SAMPLES = Kind(
+    "Beyond the samples",
+    "none lie around the nodes {where}, so the drift there is a guess from the boundary data. "
+    "Sample up to the boundary.",
+)
+NO_CURVATURE = Kind(
+    "Smoothing at its limit",
+    "the samples show no curvature beyond the noise, so the shape of the drift comes from the "
+    "problem and not from them. {mend}",
+)
+THROUGH_EVERY_SAMPLE = Kind(
+    "Smoothing at its limit",
+    "the fit passes through nearly every sample, so the noise could not be told from the profile. "
+    "Give the noise if you know it (--noise). {mend}",
+)
+JUMP_AT_A_LAYER = Kind(
+    "Jump at a layer",
+    "the drift jumps by {size:.2g} with the diffusivity at x = {position}. That comes from the "
+    "smoothing, not from the data. Use --method bayes.",
+)
+UNSMOOTHED_NOISE = Kind(
+    "Unsmoothed noise",
+    "its second derivative ruins the drift. Use --smoothing auto.",
+    mimics_coarse_mesh=True,
+)
+
+# The model does not explain the data.
+
+EXTREMUM_INSIDE = Kind(
+    "Unexplained data",
+    "the profile has a minimum or maximum inside, which no drift can make in a steady state "
+    "without a source. The site may be warming or cooling: model it as transient, add the source, "
+    "or keep only the monotone part.",
+    mimics_coarse_mesh=True,
+)
+IMPLAUSIBLE_DRIFT = Kind(
+    "Unexplained data",
+    "a closer fit would need a drift that swings implausibly, so the search stopped early. The "
+    "model probably lacks something: check the problem, or start from another drift (--guess).",
+    mimics_coarse_mesh=True,
+)
+LARGE_MISFIT = Kind(
+    "Large misfit",
+    "the fit misses the samples by {misfit:.2g} (RMS), but {source} only {noise:.2g}. The model "
+    "does not explain the data: check the coefficients, the boundary conditions and that the data "
+    "belong to this problem, and look at the residuals in the figure.",
+)
+PATTERNED_RESIDUALS = Kind(
+    "Patterned residuals",
+    "neighbouring samples miss the fit on the same side (correlation {correlation:.2f}). Either "
+    "the model lacks something, or the errors reach far; in both cases the drift is less certain "
+    "than it looks.",
+    mimics_coarse_mesh=True,
+)
+OSCILLATING_DRIFT = Kind(
+    "Oscillating drift",
+    "it swings up and down {count} times. Noise that was smoothed or interpolated looks like "
+    "that. Use the raw readings. For exact data, say --noise 0.",
+    mimics_coarse_mesh=True,
+)
+OUTLIERS = Kind(
+    "Outliers",
+    "{count} sample(s) lie far from the fit, the worst at ({position}) by {size:.2g}. Check them, "
+    "and remove those that are wrong.",
+    mimics_coarse_mesh=True,
+)
+GAP_IN_A_TABLE = Kind(
+    "Gap in a table",
+    "{file} has no rows {spans}, so {key} is a straight line there. If it was not, the drift is "
+    "wrong. Fill in your best guess.",
+)
+SPIKE_IN_A_TABLE = Kind(
+    "Spike in a table",
+    "{file} line {line} has {value:g}, where its neighbours have about {neighbours:g}{others}. It "
+    "was used as it stands. If it is no true reading, delete it or write NaN.",
+    mimics_coarse_mesh=True,
+)
+BOUNDARY_MISMATCH = Kind(
+    "Boundary mismatch",
+    "at the {side} end the data's {datum} is {found:.{digits}g}, but the problem says "
+    "{stated:.{digits}g}. The drift near it is wrong. Check that condition and its sign.",
+    mimics_coarse_mesh=True,
+)
+
+# The computation fell short.
+
+NOT_CONVERGED = Kind(
+    "Not converged",
+    "the iteration stopped ({reason}) after {count} steps, so this drift does not explain the "
+    "data. Check the problem against the experiment, then try more smoothing or more iterations.",
+)
+HIGH_CELL_PECLET = Kind(
+    COARSE_MESH,
+    "the drift outruns diffusion within a cell (cell Péclet number {peclet:.2g}), so the solution "
+    "may oscillate. Use more cells (--cells).",
+)
+UNRESOLVED_DRIFT = Kind(
+    COARSE_MESH,
+    "{share:.0%} of the drift varies from one node to the next. Use more cells (--cells).{jumps}",
+)
+UNRESOLVED_SAMPLES = Kind(COARSE_MESH, "the samples hold finer detail. Use more cells (--cells).")
+COARSE_TIME_STEPS = Kind(
+    "Coarse time steps",
+    "with {steps} steps the drift may be off by {share:.0%}. Use more (--steps).",
+)
+TINY_CELLS = Kind(
+    "Tiny cells",
+    "rounding errors swamp the drift {where}. Use larger cells there, or subtract a constant from "
+    "u.",
+    mimics_coarse_mesh=True,
+)
+LAYER_INSIDE_A_CELL = Kind(
+    "Layer inside a cell",
+    "the diffusivity jumps near ({position}), where the mesh has no vertex, and the drift is wrong "
+    "there. Put vertices on the layer's edge.",
+)

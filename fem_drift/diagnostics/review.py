@@ -1,0 +1,47 @@
+"""Run every check on an estimate, and put the warnings in order."""
+
+from collections.abc import Sequence
+
+from fem_drift.bayes.inference import BayesEstimate
+from fem_drift.data.observations import Comparison
+from fem_drift.diagnostics import determinacy, discretisation, measurements, tables
+from fem_drift.diagnostics.catalogue import COARSE_MESH, Finding
+from fem_drift.method import Experiment
+from fem_drift.monotone.reconstruction import MonotoneEstimate
+
+
+def review(
+    experiments: Sequence[Experiment],
+    estimate: MonotoneEstimate | BayesEstimate,
+    comparisons: Sequence[Comparison],
+) -> list[Finding]:
+    """Every reason to doubt a drift: those of the computation first, then those of the data."""
+    models, observed = [each.model for each in experiments], [each.data for each in experiments]
+    converged, spacing = estimate.convergence.converged, None
+    if isinstance(estimate, BayesEstimate):
+        trusted, findings = determinacy.of_band(estimate, experiments)
+    else:
+        trusted, findings = determinacy.of_monotone(estimate, experiments)
+        # A smoothed drift is as rough as the data make it, and not as the mesh does.
+        if not any(fit.smoothing for fit in estimate.fits):
+            spacing = max(data.spacing for data in observed)
+
+    if converged:
+        findings += measurements.oscillation(observed, estimate.drift, trusted)
+    findings += measurements.coverage(observed, estimate.resolution)
+    logged = tables.of_problems(models)
+    findings += tables.gaps(logged)
+    findings += tables.spikes([*logged, *(data.origin.facts for data in observed)])
+    for k, (model, data) in enumerate(experiments if converged else ()):
+        own = [
+            *measurements.boundary(estimate.fits[k].mismatch, data),
+            *measurements.agreement(model, data, comparisons[k], estimate.fits[k].errors),
+        ]
+        findings += [each.of_experiment(k + 1) for each in own] if len(models) > 1 else own
+
+    of_computation = [*discretisation.of_solution(models, estimate.convergence)]
+    if any(each.kind.mimics_coarse_mesh for each in findings):
+        findings = [each for each in findings if each.kind.name != COARSE_MESH]
+    elif converged:
+        of_computation += discretisation.of_mesh(models, estimate.drift, trusted, spacing)
+    return of_computation + findings

@@ -1,0 +1,39 @@
+"""States and sensitivities between the time steps, by interpolation of the steps' ends."""
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.data.polynomials import interpolation_matrix
+from fem_drift.forward.sensitivity import Tangents
+from fem_drift.forward.stepper import Run
+
+#: Cubics keep the order of the fourth-order scheme.
+_DEGREE = 3
+
+
+class DenseOutput:
+    """Observes a solve, and adds each step's share to the snapshots.
+
+    Attributes:
+        snapshots, sensitivities: As in a ``Solution``, once the solve has ended.
+    """
+
+    def __init__(self, run: Run, times: Floats, tangents: Tangents | None) -> None:
+        self._run, self._tangents, self._step = run, tangents, 0
+        ends = np.linspace(0, run.model.end, run.stepper.steps + 1)
+        self._weights = interpolation_matrix(ends, times, _DEGREE).tocsc()
+        self.snapshots = np.zeros((len(times), run.model.space.layout.size))
+        self.sensitivities = np.zeros((len(times), *tangents.latest.shape)) if tangents else None
+        self._add(run.model.initial)
+
+    def __call__(self, stage: int, values: Floats) -> None:
+        if stage == self._run.stepper.scheme.stages - 1:
+            self._step += 1
+            self._add(values + self._run.level)
+
+    def _add(self, state: Floats) -> None:
+        entries = slice(*self._weights.indptr[self._step : self._step + 2])
+        for time, weight in zip(self._weights.indices[entries], self._weights.data[entries]):
+            self.snapshots[time] += weight * state
+            if self._tangents and self.sensitivities is not None:
+                self.sensitivities[time] += weight * self._tangents.latest

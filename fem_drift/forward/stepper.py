@@ -1,0 +1,153 @@
+"""Time integration on the whole space, with one factorisation for all stages."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.discrete.algebra import Operator, Solver, wrap
+from fem_drift.discrete.parallel import anywhere
+from fem_drift.discrete.solver_options import Options, chosen_options, stepping_options
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import EULER, Stepping
+from fem_drift.problem.coefficients import Sampler
+
+#: Rows whose sizes differ by more than this, or steps shorter than L²/D over the other, let the
+#: error of a solve far exceed its residual. Both come from trials with layered D.
+_MOST_CONTRAST, _MOST_SHIFT = 300, 2000
+
+#: Sees the index and the values of each stage as it is solved, up to a constant.
+Observer = Callable[[int, Floats], None]
+
+
+class Stepper:
+    """Solves M u_t + (S + C(q) + R) u = F by a singly diagonally implicit Runge-Kutta scheme.
+
+    All stages share the matrix M/γτ + S + C(q) + R. The steady state is a single step of infinite
+    length.
+    """
+
+    def __init__(self, model: DiscreteModel, stepping: Stepping, options: Options | None) -> None:
+        self.model, space, layout = model, model.space, model.space.layout
+        self.scheme, self.steps = (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
+        self._shift = self.steps / (self.scheme.diagonal * model.problem.final_time)
+        self.free_entries = ~model.fixed[layout.rows]
+        inertia = self._shift * space.mass * self.free_entries
+        self._base = inertia + (model.stiffness + model.reaction_mass) * self.free_entries
+        self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
+        if model.steady:
+            options = chosen_options(layout, options)
+        else:
+            options = stepping_options(layout, options, self._is_even)
+        self.solver = Solver(layout.comm, layout.matrix(self._base), options)
+        self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
+        #: Turns a boundary value into the right side of its row.
+        self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
+
+        self._stages = np.zeros((self.scheme.stages, layout.size))
+        self._work = np.zeros((3, layout.size))
+        self._vectors = [wrap(layout.comm, row) for row in self._work]
+        # The last stage overwrites row 0, where the next step looks for its u.
+        rows = [*range(1, self.scheme.stages), 0]
+        self._plan = [
+            (
+                i,
+                memory,
+                self._stages[: i + 1],
+                self._stages[row],
+                wrap(layout.comm, self._stages[row]),
+            )
+            for i, (memory, row) in enumerate(zip(self.scheme.memory, rows))
+        ]
+
+    @property
+    def _is_even(self) -> bool:
+        """Graded cells and contrasts in D hide errors from a residual; short steps magnify them."""
+        space, layout = self.model.space, self.model.space.layout
+        diagonals = np.abs(self._base[layout.diagonal]), space.mass[layout.diagonal]
+        spreads = [layout.max(each) * layout.max(1 / each) for each in diagonals]
+        is_short = self._shift * space.length > _MOST_SHIFT * self.model.speed
+        return max(spreads) <= _MOST_CONTRAST and not is_short
+
+    def suits(self, model: DiscreteModel) -> bool:
+        """Whether another experiment has this same matrix."""
+        mine = self.model
+        same = (
+            model.problem.final_time == mine.problem.final_time
+            and np.array_equal(model.fixed, mine.fixed)
+            and np.array_equal(model.diffusivity, mine.diffusivity)
+            and np.array_equal(model.reaction, mine.reaction)
+        )
+        return not anywhere(model.space.comm, not same)
+
+    def factorise(self, convection: Floats) -> None:
+        """Take the entries of C(q)."""
+        self.solver.factorise(self._base + convection * self.free_entries)
+
+    def march(
+        self, start: Floats, weights: Floats, modes: Floats, observe: Observer | None
+    ) -> tuple[Floats, Floats]:
+        """u(T) and u_t(T) from ``start``, with ``weights[k] @ modes`` as stage k's scaled load."""
+        past, load, _ = self._work
+        past_vector, load_vector, right_side = self._vectors
+        add_inertia, solve, dot = self.inertia.mat.multAdd, self.solver.apply, np.dot
+        self._stages[0] = start
+        for (i, memory, earlier, stage, unknown), weight in zip(self._plan * self.steps, weights):
+            dot(memory, earlier, past)
+            dot(weight, modes, load)
+            add_inertia(past_vector, load_vector, right_side)
+            solve(right_side, unknown)
+            if observe:
+                observe(i, stage)
+        self.solver.verify(right_side, unknown)
+        return stage.copy(), self._shift * (stage - past)
+
+
+class Run:
+    """One experiment's loads for every stage of a stepper.
+
+    It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K.
+    """
+
+    def __init__(self, model: DiscreteModel, stepper: Stepper) -> None:
+        self.model, self.stepper, space = model, stepper, model.space
+        self.level = space.mean(model.initial)
+        self.times = times = stepper.scheme.times(model.end, stepper.steps)
+        loads, values = model.loads(times), model.values(times)
+        decay = np.bincount(space.layout.rows, model.reaction_mass, space.layout.size)
+        loads.modes[0] -= self.level * decay
+        values.modes[0] -= self.level
+        free = stepper.solver.scale * ~model.fixed
+        self._constant = free * loads.modes[0] + stepper.pin * values.modes[0]
+        self._modes = np.vstack([free * loads.modes, stepper.pin * values.modes[1:]])
+        self._weights = stepper.scheme.stage_values(
+            np.hstack([loads.weights, values.weights[:, 1:]])
+        )
+        self._weights[:, 0] = 1  # exactly, for the part that is constant in time
+
+    def __call__(
+        self, fitted: Floats, observe: Observer | None = None, nudge: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """u(T) and u_t(T) for the stepper's current drift and these fitted boundary values.
+
+        Args:
+            nudge: Added at all times to the boundary values, and elsewhere to the load.
+        """
+        self._modes[0] = self._constant + self.stepper.pin * (fitted @ self.model.fitted)
+        self._modes[0] += nudge * np.where(
+            self.model.fixed, self.stepper.pin, self.stepper.solver.scale
+        )
+        start = self.model.initial - self.level
+        profile, rate = self.stepper.march(start, self._weights, self._modes, observe)
+        return profile + self.level, rate
+
+    def following(self, drift: Sampler) -> Observer:
+        """Factorise for the first stage, and return an observer that does so for each next one."""
+        times = iter(self.times[1:, None])
+
+        def prepare(*_: object) -> None:
+            if (time := next(times, None)) is not None:
+                self.stepper.factorise(self.model.space.convection(drift(time)[0]))
+
+        prepare()
+        return prepare

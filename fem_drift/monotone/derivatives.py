@@ -1,0 +1,79 @@
+"""The paper's g′ and g″ as finite element functions."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.discrete.algebra import Operator, Solver
+from fem_drift.discrete.continuation import continued
+from fem_drift.discrete.solver_options import default_options
+from fem_drift.errors import InputError
+from fem_drift.forward.assembly import DiscreteModel
+
+#: A profile that varies by less than this share of its size holds only rounding errors.
+_CONSTANT = 1e-13
+
+
+class Derivatives:
+    """∇g and ∇·(D∇g) of each experiment's profile, as unknowns of V.
+
+    Attributes:
+        gradients: The L² projections of ∇g: (experiment, axis, node).
+        steepness: The RMS of each.
+    """
+
+    def __init__(self, models: Sequence[DiscreteModel], profiles: Sequence[Floats]) -> None:
+        self.models, self.profiles, self.space = models, profiles, models[0].space
+        space, layout = self.space, self.space.layout
+        self._options = default_options(layout, mass_like=True)
+        self._mass = Solver.of(layout.comm, layout.matrix(space.mass), self._options)
+        # Derivatives ignore a constant, and a large one would cost them digits.
+        self._centred = np.array([g - space.mean(g) for g in profiles])
+        slopes = [space.convection(axis[:, None]) for axis in np.eye(space.dimension)]
+        moments = [Operator(layout.comm, layout.matrix(slope)) @ self._centred for slope in slopes]
+        self.gradients = np.stack([self._mass.solve(moment) for moment in moments], axis=1)
+        self.steepness = np.array([space.rms(gradient) for gradient in self.gradients])
+        for g, steepness in zip(profiles, self.steepness):
+            if steepness * space.length <= _CONSTANT * space.rms(g):
+                raise InputError(
+                    "the profile is constant, so K is undefined. If it was not constant earlier, "
+                    "--method bayes (method='bayes') can still bound the drift."
+                )
+
+    @cached_property
+    def laplacians(self) -> list[Floats]:
+        """The solutions of M w = b − S g, continued linearly to where the flux is unknown."""
+        layout, results = self.space.layout, []
+        for model, g in zip(self.models, self._centred):
+            load = model.final_flux - Operator(layout.comm, layout.matrix(model.stiffness)) @ g
+            solver = self._mass
+            if self.space.mean(model.fixed) > 0:
+                rows = continued(layout, self.space.mass, model.fixed)
+                solver = Solver.of(layout.comm, rows, self._options)
+            results.append(solver.solve(load * ~model.fixed))
+        return results
+
+    @cached_property
+    def independence(self) -> Floats:
+        """At each node, the smallest singular value of the gradients, each scaled to RMS one."""
+        scaled = self.gradients / self.steepness[:, None, None]
+        if self.space.dimension == 1:
+            return np.linalg.norm(scaled[:, 0], axis=0)
+        gram = np.einsum("kin,kjn->nij", scaled, scaled)
+        return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, 0], 0))
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """On a line, each profile's secants at the nodes. A projection would ring at a layer."""
+        line, profiles = self.space.line, np.array(self.profiles)
+        slopes = np.empty(profiles.shape)
+        slopes[:, line.order] = np.gradient(profiles[:, line.order], line.nodes, axis=1)
+        return slopes
+
+    @cached_property
+    def fluxes(self) -> Floats:
+        """On a line, D g′ over its RMS. A small slope where D is large is no flat spot."""
+        fluxes = self.slopes * [model.nodal_diffusivity for model in self.models]
+        return fluxes / [[self.space.rms(flux)] for flux in fluxes]
