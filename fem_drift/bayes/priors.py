@@ -1,9 +1,10 @@
 """Gaussian priors on the parameters. A new prior is one function that returns a ``Prior``."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from fem_drift._typing import Floats
 
@@ -13,39 +14,46 @@ BROAD = 200.0
 #: The lengths, as shares of the domain, over which the smooth prior's slope may persist, with
 #: their odds. The roughest is favoured, since mistaking rough for smooth makes the band too narrow.
 _PERSISTENCES = {0.0: 4, 0.1: 1, 1.0: 1}
+#: The same for a drift in time, in knots. A record has no length of its own.
+_PERSISTENCES_IN_TIME = {0.0: 1, 3.0: 1, 12.0: 1}
 #: The slope, as a share of range/length, below which total variation is rounded off.
 _ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """θ = level a + walk z, with a ~ N(0, deviations²) and z ~ N(0, τ²). The data choose τ.
+    """The entries of ``fixed @ θ`` are N(0, 1), and those of ``walk @ θ`` are N(0, τ²).
 
-    The first level is the mean Péclet number.
+    The data choose τ. The first row of ``fixed`` gives a typical Péclet number over ``BROAD``.
 
     Attributes:
-        to_level, to_walk: Take θ back to a and to z.
         odds: Its weight among the candidate priors, before the data are seen.
     """
 
-    level: Floats
-    walk: Floats
-    deviations: Floats
-    to_level: Floats
-    to_walk: Floats
+    fixed: sparse.csr_array
+    walk: sparse.csr_array
     odds: float = 1.0
 
-    def extended(self, deviations: Floats) -> "Prior":
-        """This with further parameters at the end, which are independent and centred on zero."""
-        ones, none = np.eye(len(deviations)), np.empty((len(deviations), 0))
-        return Prior(
-            block_diag(self.level, ones),
-            block_diag(self.walk, none),
-            np.r_[self.deviations, deviations],
-            block_diag(self.to_level, ones),
-            block_diag(self.to_walk, none.T),
-            self.odds,
-        )
+    def extended(self, fixed: Floats | sparse.csr_array) -> "Prior":
+        """This with further parameters at the end, and these rows for them."""
+        more = sparse.csr_array(fixed)
+        walk = sparse.hstack([self.walk, sparse.csr_array((self.walk.shape[0], more.shape[1]))])
+        return Prior(sparse.block_diag([self.fixed, more], "csr"), walk.tocsr(), self.odds)
+
+    @cached_property
+    def modes(self) -> tuple[Floats, Floats]:
+        """θ for each entry of ``fixed @ θ`` and of ``walk @ θ``, if those are as many as θ."""
+        inverse = np.linalg.inv(np.vstack([self.fixed.toarray(), self.walk.toarray()]))
+        return inverse[:, : self.fixed.shape[0]], inverse[:, self.fixed.shape[0] :]
+
+
+def _of_drift(typical: Floats, walk: Floats | sparse.csr_array, odds: float = 1.0) -> Prior:
+    return Prior(sparse.csr_array(typical[None] / BROAD), sparse.csr_array(walk), odds)
+
+
+def constant() -> Prior:
+    """For a drift that does not vary."""
+    return _of_drift(np.ones(1), np.empty((0, 1)))
 
 
 def random_walk(
@@ -70,15 +78,26 @@ def random_walk(
         lasting = widths[:, None] * np.linalg.cholesky(correlation)
         variances = [averaging @ ((sums @ each) ** 2).sum(axis=1) for each in (steps, lasting)]
         steps = lasting * np.sqrt(variances[0] / variances[1])
-    to_walk = np.linalg.solve(steps, np.diff(np.eye(count), axis=0))
-    return Prior(
-        np.ones((count, 1)), sums @ steps, np.full(1, BROAD), averaging[None], to_walk, odds
-    )
+    return _of_drift(averaging, np.linalg.solve(steps, np.diff(np.eye(count), axis=0)), odds)
 
 
 def smooth_priors(knots: Floats) -> list[Prior]:
     """The candidates for a smooth drift, the roughest first."""
     return [random_walk(knots, persistence=p, odds=odds) for p, odds in _PERSISTENCES.items()]
+
+
+def priors_in_time(count: int) -> list[Prior]:
+    """Walks through many even knots, whose steps are autoregressive. Each row is short."""
+    priors, cells = [], count - 1
+    steps = sparse.csr_array(sparse.eye(cells, count, 1) - sparse.eye(cells, count))
+    for persistence, odds in _PERSISTENCES_IN_TIME.items():
+        rho = np.exp(-1 / persistence) if persistence else 0.0
+        scale = np.r_[1, np.full(cells - 1, 1 / np.sqrt(1 - rho**2))]
+        innovations = sparse.diags([scale, -rho * scale[1:]], [0, -1], shape=(cells, cells))
+        # So that τ is the typical change over the whole record.
+        spread = np.sqrt(cells * min((1 + rho) / (1 - rho), cells))
+        priors.append(_of_drift(np.eye(1, count)[0], spread * innovations @ steps, odds))
+    return priors
 
 
 def total_variation(knots: Floats, drift: Floats) -> Prior:

@@ -1,0 +1,1 @@
+"""Inference on long series on an interval, at a cost that grows linearly with the record."""

@@ -1,0 +1,108 @@
+"""Symmetric matrices that are banded but for a few full rows, and their Cholesky factors.
+
+A reading feels only the recent values of whatever varies in time, which makes the band. Whatever
+holds for the whole record makes the border.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy import linalg, sparse
+
+from fem_drift._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Arrow:
+    """The matrix [[B, border], [borderᵀ, corner]].
+
+    Attributes:
+        band: Row j holds B[j, j], B[j + 1, j], and so on.
+    """
+
+    band: Floats
+    border: Floats
+    corner: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, like: "Arrow") -> "Arrow":
+        """A sparse matrix in the shape of another arrow, whose band must hold it."""
+        size, band = len(like.band), np.zeros(like.band.shape)
+        lower = sparse.tril(matrix[:size, :size]).tocoo()
+        band[lower.col, lower.row - lower.col] = lower.data
+        return cls(band, matrix[:size, size:].toarray(), matrix[size:, size:].toarray())
+
+    def plus(self, factor: float, other: "Arrow") -> "Arrow":
+        """This plus a multiple of another."""
+        pairs = zip((self.band, self.border, self.corner), (other.band, other.border, other.corner))
+        return Arrow(*(mine + factor * theirs for mine, theirs in pairs))
+
+    def quadratic(self, vector: Floats) -> float:
+        """vᵀ A v."""
+        near, far = np.split(vector, [len(self.band)])
+        total = far @ self.corner @ far + 2 * near @ self.border @ far
+        if len(near):
+            total += near @ linalg.blas.dsbmv(self.band.shape[1] - 1, 1, self.band.T, near, lower=1)
+        return float(total)
+
+
+class BandAssembler:
+    """Sums dense blocks along the diagonal into a band."""
+
+    def __init__(self, size: int, width: int) -> None:
+        # Room for both triangles, so that a block is a plain slice of a strided view.
+        self._width, self._rows = width, np.zeros((size + 1, 2 * width))
+        item = self._rows.itemsize
+        first = self._rows.ravel()[width:]
+        self._matrix = as_strided(first, (size, size), (max(2 * width - 1, 0) * item, item))
+
+    def add(self, first: int, block: Floats) -> None:
+        """Add a square block, no wider than the band, whose corner is B[first, first]."""
+        self._matrix[first : first + len(block), first : first + len(block)] += block
+
+    def band(self, skipped: int) -> Floats:
+        """The band without its first few unknowns."""
+        return self._rows[skipped:-1, self._width :].copy()
+
+
+class Cholesky:
+    """Solves with an arrow: LAPACK's banded factor, and the dense Schur complement of the border."""
+
+    def __init__(self, matrix: Arrow) -> None:
+        self._size = len(matrix.band)
+        self._lower = matrix.band.T
+        if self._size:
+            self._lower = linalg.cholesky_banded(self._lower, lower=True, check_finite=False)
+        self._spikes = self._solve_band(matrix.border)
+        self._corner = np.linalg.cholesky(matrix.corner - matrix.border.T @ self._spikes)
+        diagonal = np.r_[self._lower[:1].ravel(), np.diag(self._corner)]
+        self.log_determinant = 2 * float(np.log(diagonal).sum())
+
+    def _solve_band(self, sides: Floats) -> Floats:
+        if not sides.size:
+            return sides
+        return linalg.cho_solve_banded((self._lower, True), sides, check_finite=False)
+
+    def solve(self, sides: Floats) -> Floats:
+        """For a vector, or for each column."""
+        near, far = np.split(sides, [self._size])
+        if len(far):
+            far = linalg.cho_solve((self._corner, True), far - self._spikes.T @ near)
+        return np.concatenate([self._solve_band(near) - self._spikes @ far, far])
+
+    def inverse_diagonal(self) -> Floats:
+        """By Takahashi's recurrence, on blocks as wide as the band."""
+        root = np.linalg.inv(self._corner)
+        diagonal = np.r_[((self._spikes @ root.T) ** 2).sum(axis=1), (root**2).sum(axis=0)]
+        width, later = max(len(self._lower), 1), np.empty((0, 0))
+        for first in reversed(range(0, self._size, width)):
+            columns = self._lower[:, first : first + width]
+            count = columns.shape[1]
+            dense = np.zeros((2 * width, count))
+            dense[np.arange(width)[:, None] + np.arange(count), np.arange(count)] = columns
+            inverse = linalg.solve_triangular(dense[:count], np.eye(count), lower=True)
+            coupling = dense[count : count + len(later)] @ inverse
+            later = inverse.T @ inverse + coupling.T @ later @ coupling
+            diagonal[first : first + count] += np.diag(later)
+        return diagonal
