@@ -1,7 +1,9 @@
 """Measurements, and how they are dealt out to ranks in blocks."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ import numpy.typing as npt
 from fem_drift import limits
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.missing import MissingValues
+from fem_drift.data.times import as_times
 from fem_drift.discrete.geometry import describe_point
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, require_positive
@@ -24,11 +27,19 @@ class Origin:
 
     Attributes:
         labels: The headers of the coordinates and the value, where the file has them.
-        dropped: Rows left out for a missing value.
+        dropped: Rows left out for a missing value; in a series, readings.
         missing: Finds such rows, if they are still in the arrays, as in a memory map.
         columns_read: The number and header of each column that was read.
         footers: The lines left out as summaries of the others.
-        spikes: The line, the value and the neighbours' value of each lone spike.
+        spikes: The line, the value and the neighbours' value of each lone spike. In a series,
+            also its file and position.
+        paths: All the files of a series. ``path`` is the first.
+        length_unit: "m" if the positions came with units, and so were converted to metres.
+        time_unit: The unit that the header of times in numbers names: s, min, h, day or yr.
+        is_dated: Whether the times, or a table's first column, were dates.
+        utc_offset: That of the clock on which the dates are given, if it is known.
+        notes: What was mended or left out, in sentences for the summary.
+        outside_window: Readings left out for their time.
     """
 
     path: Path | None = None
@@ -37,34 +48,51 @@ class Origin:
     missing: MissingValues | None = None
     columns_read: tuple[str, ...] = ()
     footers: tuple[int, ...] = ()
-    spikes: tuple[dict[str, float], ...] = ()
+    spikes: tuple[dict[str, Any], ...] = ()
+    paths: tuple[Path, ...] = ()
+    length_unit: str | None = None
+    time_unit: str | None = None
+    is_dated: bool = False
+    utc_offset: timedelta | None = None
+    notes: tuple[str, ...] = ()
+    outside_window: int = 0
 
     @property
     def facts(self) -> dict[str, Any]:
         """What the report says of the file."""
-        return {
+        facts = {
             "file": str(self.path),
             "dropped": self.dropped,
             "columns_read": list(self.columns_read),
             "footers": list(self.footers),
             "spikes": list(self.spikes),
         }
+        of_a_series = {
+            "files": list(map(str, self.paths)),
+            "notes": list(self.notes),
+            "outside_window": self.outside_window,
+        }
+        return facts | {key: fact for key, fact in of_a_series.items() if fact}
 
     @property
     def prefix(self) -> str:
         """The start of a message about these samples."""
-        return f"{self.path}: " if self.path else ""
+        files = ", ".join(map(str, self.paths)) or self.path
+        return f"{files}: " if files else ""
 
 
 class Samples:
-    """Measurements of u(·, T), in any order. Repeated positions are replicates.
+    """Measurements of u(·, T), or of u at any times, in any order.
 
-    The arrays are neither copied nor changed, so a memory map will do.
+    Repeated positions are replicates. The arrays are neither copied nor changed, so a memory map
+    will do.
 
     Args:
         points: Positions, of shape (n,) or (n, dimension).
         values: The n measured values.
         noise: A known standard deviation σ, one for all or one each. Zero means exact.
+        times: For a series, the time of each value: numbers, or dates of Python, NumPy or pandas.
+            Dates are kept as ``datetime64[us]``, on the clock of the first if they have zones.
         distributed: Under MPI, whether each rank passes a different part. By default every rank
             passes the whole set and works on its share.
     """
@@ -75,13 +103,17 @@ class Samples:
         values: npt.ArrayLike,
         noise: npt.ArrayLike | None = None,
         *,
+        times: npt.ArrayLike | Sequence[date] | None = None,
         distributed: bool = False,
     ) -> None:
         self.distributed = distributed
         self._origin = Origin()
         self._fault: InputError | None = None
+        self.times: np.ndarray | None = None
         try:
             self._accept(points, values, noise)
+            if times is not None:
+                self._accept_times(times)
         except InputError as fault:
             # Other ranks may hold sound parts. They must all learn of this together, later.
             if not distributed:
@@ -107,8 +139,34 @@ class Samples:
                 raise InputError(f"noise must be one number or {count}, not {sigma.shape}.")
             self.noise = sigma if sigma.ndim else require_positive("noise", float(sigma), True)
 
+    def _accept_times(self, times: object) -> None:
+        self.times, utc_offset = as_times(times)
+        if self.times.shape != self.values.shape:
+            raise InputError(
+                f"times of shape {self.times.shape} do not match values of shape "
+                f"{self.values.shape}. Pass one time for each value."
+            )
+        self._origin = Origin(is_dated=self.times.dtype.kind == "M", utc_offset=utc_offset)
+
     def __len__(self) -> int:
         return len(self.values)
+
+
+def origin_of(samples: Samples) -> Origin:
+    """Where samples came from, and what was found on the way."""
+    return samples._origin
+
+
+def with_origin(samples: Samples, origin: Origin) -> Samples:
+    """The same arrays, with another account of where they came from."""
+    twin = copy.copy(samples)
+    twin._origin = origin
+    return twin
+
+
+def fault_of(samples: Samples) -> InputError | None:
+    """What is wrong with this rank's part of distributed samples. All ranks must raise it."""
+    return samples._fault
 
 
 def _numbers(name: str, given: npt.ArrayLike) -> np.ndarray:
@@ -153,10 +211,10 @@ class Source:
 
     def __init__(self, samples: Samples, comm: MPI.Comm, dimension: int) -> None:
         self._samples, self._comm, self._dimension = samples, comm, dimension
-        self.origin, self.is_spread = samples._origin, samples.distributed
+        self.origin, self.is_spread = origin_of(samples), samples.distributed
         with collectively(comm):
-            if samples._fault:
-                raise samples._fault
+            if fault := fault_of(samples):
+                raise fault
             self._points = self._columns(samples.points)
         self._has_sigmas = isinstance(samples.noise, np.ndarray)
         noise = "each" if self._has_sigmas else samples.noise

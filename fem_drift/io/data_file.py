@@ -4,7 +4,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from fem_drift.data.samples import Samples
+from fem_drift.data.samples import Samples, with_origin
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import about, require_count
 from fem_drift.io.tables.columns import Choice
@@ -45,8 +45,8 @@ def read_samples(
     points = values[:, 0] if count == 1 else values[:, :count]
     noise = values[:, count + 1] if values.shape[1] > count + 1 else None
     samples = Samples(points, values[:, count], noise)
-    samples._origin = table.origin
+    origin = table.origin
     if count == 1 and (table.origin.missing is None or len(values) <= _MOST_MAPPED_ROWS_SEARCHED):
         with about(path):
-            samples._origin = replace(table.origin, spikes=table.spikes(FEWEST_TO_SHOW_A_SPIKE))
-    return samples
+            origin = replace(table.origin, spikes=table.spikes(FEWEST_TO_SHOW_A_SPIKE))
+    return with_origin(samples, origin)

@@ -87,7 +87,7 @@ def test_true_values_that_look_like_codes(read):
 )
 def test_declared_codes(read, remark, dropped, count):
     samples = read(csv(f"{remark}\nx,u", np.arange(count + 1) / 8, [-7.5] + [3] * count))
-    assert samples._origin.dropped == dropped and np.sum(samples.values == 3) == count
+    assert origin_of(samples).dropped == dropped and np.sum(samples.values == 3) == count
 
 
 def run_with_log(command, tmp_path, bad):
@@ -120,7 +120,7 @@ def test_a_spike_keeps_its_line_past_gaps_and_in_any_order(read, count):
     x = np.random.default_rng(0).permutation(count) / count
     u = np.where(x == 0.5, 85, 14 - 4 * x)
     content = csv("x,u\n0.01,NaN\n\n0.02,-999", x, u)
-    (spike,) = read(content)._origin.spikes
+    (spike,) = origin_of(read(content)).spikes
     assert content.splitlines()[spike["line"] - 1] == "0.5,85.0"
     assert spike["neighbours"] == pytest.approx(12)
 
@@ -162,7 +162,7 @@ def test_footers_are_no_samples(read, footer, count):
     body = "A,0.125,2.5,\n" * count
     samples = read(f"site,x,u,note\n{body}A total,1,1,\n{body}{footer}\n")
     assert rows(samples) == [[0.125, 2.5]] * 2 * count
-    assert samples._origin.footers[:2] == (count + 2, 2 * count + 3)
+    assert origin_of(samples).footers[:2] == (count + 2, 2 * count + 3)
 
 
 def test_remarks_on_samples_are_no_footers(read):
@@ -296,7 +296,7 @@ def test_instruments_name_their_columns_and_codes(read, header, row, code, names
     content = header + "".join([*lines[:2], row.format(x=0.2, u=code), *lines[2:]])
     for columns in names, "Depth,Temperature":
         samples = read(content, columns)
-        assert rows(samples) == table and samples._origin.dropped == 1
+        assert rows(samples) == table and origin_of(samples).dropped == 1
 
 
 def test_a_wrapped_step_that_lacks_a_value_shifts_nothing(read):

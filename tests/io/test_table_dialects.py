@@ -86,7 +86,7 @@ def test_any_bytes_give_numbers_or_a_refusal_that_names_the_file(read, content):
 @pytest.mark.parametrize("gap", ["0.1,", "0.1,NaN", "#N/A,3", "0.1,#N/A", "0.1,-9999.0", "0.1"])
 def test_missing_values_are_dropped_and_counted(read, gap, padding):
     samples = read(f"x,u\n{gap}\n" + "0.125,2.5\n" * padding + f"0,1\n{gap}\n1,2\n")
-    assert len(samples) == padding + 2 and samples._origin.dropped == 2
+    assert len(samples) == padding + 2 and origin_of(samples).dropped == 2
 
 
 @pytest.mark.parametrize("padding", [3, 5000])
