@@ -11,6 +11,7 @@ dependencies:
   - matplotlib-base>=3.7
   - meshio>=5.3.5
   - openpyxl>=3.1
+  - python-dateutil>=2.8.2
   - scipy>=1.12
   - threadpoolctl>=3.1
   - pip

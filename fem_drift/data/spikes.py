@@ -6,6 +6,8 @@ from fem_drift._typing import Floats, Indices
 
 #: With fewer readings, the others do not show how much the series varies.
 FEWEST_TO_SHOW_A_SPIKE = 8
+#: Keeps the report short. With more, the series is rough and they are not lone.
+MOST_SPIKES_RECORDED = 100
 #: Steps to either side that show how much the series varies near a reading.
 _WINDOW = 4
 #: A spike is this many times higher than any of those steps. White noise all but never reaches

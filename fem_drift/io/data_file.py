@@ -1,46 +1,77 @@
 """Samples from a file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from fem_drift.data.samples import Samples, with_origin
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
-from fem_drift.errors import about, require_count
+from fem_drift.data.window import Window
+from fem_drift.errors import InputError, about, require_count
 from fem_drift.io.tables.columns import Choice
 from fem_drift.io.tables.reader import Request, read_table
+from fem_drift.io.tables.series.reader import SeriesRequest, read_series
 
 #: A longer array stays out of memory, and one row hardly moves the fit to so many.
 _MOST_MAPPED_ROWS_SEARCHED = 100_000
 
 
 def read_samples(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Sequence[str | PathLike[str]],
     columns: Choice | None = None,
     *,
     dimension: int | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    time: Choice | int | None = None,
+    sensors: str | Sequence[str | float] | None = None,
+    date_format: str | None = None,
+    window: Window | None = None,
 ) -> Samples:
     """Read measurements from a text table, an ``.xlsx`` workbook or a ``.npy`` array.
 
     Rows with an empty cell, NaN, #N/A or a code such as -999 are dropped, and the report
-    counts them.
+    counts them. With ``time`` or ``sensors`` the file is a series, with a column for each sensor
+    or a row for each reading, and the samples come sorted by time and position.
 
     Args:
-        path: The file. Under MPI every rank reads it; an array is mapped, not loaded.
+        path: The file, or the files of a series. Under MPI every rank reads it; an array is mapped,
+            not loaded.
         columns: The coordinates, the value and optionally σ, by header name or by number from 1.
-            Needed if the file has further columns of numbers.
+            Needed if the file has further columns of numbers. Or the columns that are sensors.
         dimension: The number of coordinates. By default 1, unless the header has x and y.
         decimal: "point" or "comma", for a file in which 1,234 could mean either.
         sheet: The sheet's name, for a workbook with several tables.
+        time: The column of the times, or those of the date and the time of day. ``True`` finds it.
+        sensors: The position of each column of readings, over all files: numbers, or lengths such
+            as "5 cm", which are converted to metres. By default the headers give them.
+        date_format: Such as "%d/%m/%Y", for dates that leave the order of day and month in doubt.
+        window: The first and last time to keep, as "FROM,TO" or a pair. Either may be left open.
 
     Raises:
         InputError: If the file is unreadable or ambiguous.
     """
     if dimension is not None:
         require_count("dimension", dimension, 3)
-    table = read_table(Path(path), Request(columns, dimension, decimal, sheet))
+    paths = [Path(path)] if isinstance(path, str | PathLike) else list(map(Path, path))
+    if not paths or len({each.resolve() for each in paths}) < len(paths):
+        raise InputError("name at least one file, and each only once.")
+    request = Request(columns, dimension, decimal, sheet)
+    time = None if time is False else time
+    if time is not None or sensors is not None:
+        options = request.mark, sheet, time, sensors, date_format, window
+        return read_series(paths, SeriesRequest(columns, dimension, *options))
+    if len(paths) > 1 or window is not None or date_format is not None:
+        raise InputError(
+            "several files, --window and --date-format are for a series. Name its column of times "
+            "with --time, or its positions with --sensors."
+        )
+    return _read_profile(paths[0], request)
+
+
+def _read_profile(path: Path, request: Request) -> Samples:
+    table = read_table(path, request)
     values, count = table.values, table.dimension
     points = values[:, 0] if count == 1 else values[:, :count]
     noise = values[:, count + 1] if values.shape[1] > count + 1 else None

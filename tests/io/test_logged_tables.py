@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 import fem_drift as fd
-from fem_drift.data.samples import Source
+from fem_drift.data.samples import Source, origin_of
 from fem_drift.data.spikes import lone_spikes
 from support import SELF
 

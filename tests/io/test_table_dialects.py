@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_drift as fd
+from fem_drift.data.samples import origin_of
 
 ROWS = [[0, -1.5], [0.25, 2.5], [0.5, 1250]]
 

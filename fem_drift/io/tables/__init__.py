@@ -7,5 +7,6 @@
 2. ``columns`` finds the header and chooses the columns; ``ambiguity`` refuses a doubtful choice.
 3. ``footers`` sets summary rows aside, and ``cells`` turns the rest into numbers.
 
-``coefficient`` makes a function of a table in the problem file.
+``coefficient`` makes a function of a table in the problem file, and
+``series`` reads loggers' records.
 """

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.data.noise import merge_replicates
-from fem_drift.data.samples import Block
+from fem_drift.data.samples import Block, Origin
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.tables.columns import is_position, is_time
@@ -37,10 +37,16 @@ class Tabulated(Formula):
         ranges: The variables that it may depend on. It is never extrapolated.
         variable: The one that it does depend on, if the user said.
         is_measured: Whether rows at one position are replicates. Otherwise two make a jump.
+        clock: Turns a table's dates, in seconds since 1970, into the problem's time.
     """
 
     def __init__(
-        self, table: Table, ranges: Ranges, variable: str | None, is_measured: bool
+        self,
+        table: Table,
+        ranges: Ranges,
+        variable: str | None,
+        is_measured: bool,
+        clock: Callable[[Floats, Origin], Floats] | None = None,
     ) -> None:
         if table.values.shape[1] != 2:
             raise InputError("columns must name two columns: the variable, then the value.")
@@ -48,6 +54,15 @@ class Tabulated(Formula):
         rows = table.values
         if len(rows) < 2 or not np.isfinite(rows).all():
             raise InputError("the table needs two rows or more, all finite.")
+        if table.origin.is_dated:
+            if "t" not in ranges or variable not in (None, "t"):
+                raise InputError("the table runs over dates, but a function of position is needed.")
+            if clock is None:
+                raise InputError(
+                    "the table runs over dates, but the problem has no date for t = 0. Give "
+                    "[equation] start and [units] time, or write the times as numbers."
+                )
+            rows, variable = np.column_stack([clock(rows[:, 0], table.origin), rows[:, 1]]), "t"
         self._knots, self._values = _in_order(rows.astype(float), is_measured)
         self._variable = variable or self._guess_variable(table.origin.labels[0], ranges)
         require_choice("variable", self._variable, ranges)

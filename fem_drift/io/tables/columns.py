@@ -165,7 +165,7 @@ def choose(columns: list[Column], choice: Choice | None, dimension: int | None) 
         chosen = _choose_unnamed(columns, dimension or dimension_of(columns), listing)
     else:
         keys = choice.split(",") if isinstance(choice, str) else choice
-        chosen = [_find_named(columns, key, listing) for key in keys]
+        chosen = [find_named(columns, key, listing) for key in keys]
     needed = (dimension or dimension_of(chosen)) + 1
     if not needed <= len(set(chosen)) == len(chosen) <= needed + 1:
         raise InputError(
@@ -204,7 +204,19 @@ def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list
     )
 
 
-def _find_named(columns: list[Column], key: str | int, listing: str) -> Column:
+def bad_cell(row: Row, column: Column) -> InputError:
+    """The error for a cell that should be a number."""
+    cell = row.cell(column.index)
+    fault = "is not a finite number. Correct it, or leave the cell empty."
+    if is_formula(cell):
+        fault = "is a formula without a value. Open the file in a spreadsheet program, and save it."
+    return InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
+
+
+def find_named(
+    columns: list[Column], key: str | int, listing: str, kind: str = " of numbers"
+) -> Column:
+    """The column with a name, or with a number from 1."""
     name = _normalised(str(key))
     if isinstance(key, Integral) or name.isdecimal():
         found = [column for column in columns if str(column.index + 1) == name]
@@ -217,7 +229,7 @@ def _find_named(columns: list[Column], key: str | int, listing: str) -> Column:
         found = next(filter(None, matches), [])
     if len(found) != 1:
         raise InputError(
-            f"{'several columns' if found else 'no column'} of numbers called {key!r}. "
+            f"{'several columns' if found else 'no column'}{kind} called {key!r}. "
             f"Choose by name or number among {listing}."
         )
     return found[0]

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 
 from fem_drift.io.tables.cells import Cell, Row, is_formula, is_missing, is_number
 
@@ -22,15 +23,19 @@ def spread_of(items: list, count: int = 100) -> list:
     return items[:count] + items[count :: max(1, len(items) // count)]
 
 
-def delimiter_of(lines: list[str]) -> str | None:
-    """The delimiter that makes most lines into equally long rows of numbers."""
+def _is_numeric(cell: Cell) -> bool:
+    return is_number(cell) or is_formula(cell)
+
+
+def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeric) -> str | None:
+    """The delimiter that makes most lines into equally long rows of numbers, or other data."""
     sample = [line for line in spread_of(lines) if not _COMMENT.match(line)]
 
     def merit(delimiter: str | None) -> tuple[int, int]:
         widths, texts = Counter[int](), 0
         for line in sample if delimiter is None else filter(lambda s: delimiter in s, sample):
             cells = _split_cells(line, delimiter)
-            numbers = sum(is_number(cell) or is_formula(cell) for cell in cells)
+            numbers = sum(map(is_datum, cells))
             if numbers >= 2:
                 widths[len(cells)] += 1
                 texts += len(cells) - numbers - sum(map(is_missing, cells))

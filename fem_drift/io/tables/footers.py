@@ -49,6 +49,11 @@ def split_off(body: list[Row], columns: list[int]) -> tuple[list[Row], list[Row]
     return samples, subtotals + body[end:]
 
 
+def is_summary(row: Row) -> bool:
+    """Whether a row is labelled as a mean, a maximum or the like."""
+    return any(_is_summary_word(str(cell)) for cell in row.cells)
+
+
 def _is_summary_word(cell: str) -> bool:
     return bool(_STATISTIC.fullmatch(cell) or _EXTREME.fullmatch(cell))
 

@@ -1,5 +1,6 @@
 """Read chosen columns of numbers from a text table, a workbook or a NumPy file."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,13 +13,22 @@ from fem_drift import limits
 from fem_drift._typing import Floats, Indices
 from fem_drift.data.missing import MissingValues
 from fem_drift.data.samples import Origin
-from fem_drift.data.spikes import lone_spikes
+from fem_drift.data.spikes import MOST_SPIKES_RECORDED, lone_spikes
 from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import decoding
 from fem_drift.io.tables import ambiguity, cells, footers, layouts, workbook
 from fem_drift.io.tables.cells import Row
-from fem_drift.io.tables.columns import Choice, Column, Outline, choose, dimension_of, find_outline
+from fem_drift.io.tables.columns import (
+    Choice,
+    Column,
+    Outline,
+    bad_cell,
+    choose,
+    dimension_of,
+    find_outline,
+)
 from fem_drift.io.tables.layouts import Contents
+from fem_drift.io.tables.series.dated import read_dated
 
 #: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
 _HEAD_BYTES = 1 << 15
@@ -28,11 +38,9 @@ _FEWEST_HEAD_ROWS = 40
 _LABEL_TYPE = "U12"
 #: An array with more columns is most likely transposed.
 _MOST_ARRAY_COLUMNS = 1000
-#: Keeps the report short. With more, the series is rough and they are not lone.
-_MOST_SPIKES_RECORDED = 100
 #: Eight columns in double precision.
 _ARRAY_BYTES_PER_SAMPLE = 64
-_ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_DATE = re.compile(r"\d([-/.])\d\d?\1\d|\d:\d\d|\d[-/. ]*[^\W\d]{3,}[-/., ]*\d|[a-z] \d\d?, \d{4}")
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
@@ -72,7 +80,7 @@ class Table(NamedTuple):
         found = sorted(zip(table.lines_of(rows).tolist(), table.values[rows, 1], expected))
         return tuple(
             {"line": line, "value": float(value), "neighbours": float(near)}
-            for line, value, near in found[:_MOST_SPIKES_RECORDED]
+            for line, value, near in found[:MOST_SPIKES_RECORDED]
         )
 
 
@@ -81,6 +89,8 @@ class Request(NamedTuple):
 
     Attributes:
         may_be_typed: Whether it may be a few rows typed by hand, rather than measurements.
+        may_be_dated: Whether its variable may be a date, which is read as seconds since 1970 on
+            the clock of its first row.
     """
 
     columns: Choice | None
@@ -88,27 +98,31 @@ class Request(NamedTuple):
     decimal: str | None = None
     sheet: str | None = None
     may_be_typed: bool = False
+    may_be_dated: bool = False
+    date_format: str | None = None
 
     @property
     def mark(self) -> str | None:
         """The decimal mark, if it was given."""
+        if self.decimal is not None:
+            require_choice("decimal mark", self.decimal, _DECIMALS)
         return _DECIMALS.get(self.decimal or "")
 
 
 def read_table(path: Path, request: Request) -> Table:
     """Read a table whose kind shows in its first bytes. Only an array keeps its missing values."""
-    if request.decimal is not None:
-        require_choice("decimal mark", request.decimal, _DECIMALS)
+    mark = request.mark
     with about(path):
         head = decoding.read_bytes(path, _ARRAY_BYTES_PER_SAMPLE * limits.SAMPLES, _HEAD_BYTES)
         if head.startswith(np.lib.format.MAGIC_PREFIX):
             return _map_array(path, request)
-        if head.startswith(_OLD_EXCEL_SIGNATURE):
-            raise InputError("this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+        is_workbook = workbook.is_workbook(head)
         if path.stat().st_size > limits.TABLE_BYTES:
             raise InputError(f"a table may have {limits.TABLE_BYTES:,} bytes. Save it as .npy.")
-        is_workbook = head.startswith(_ZIP_SIGNATURE)
-        is_long = len(head) == _HEAD_BYTES and not is_workbook and request.mark != ","
+        may_hold_dates = request.may_be_dated and (is_workbook or _shows_a_date(head))
+        if may_hold_dates and (table := _read_dated(path, request)):
+            return table
+        is_long = len(head) == _HEAD_BYTES and not is_workbook and mark != ","
         if is_long and (table := _read_regular_text(path, head, request)):
             return table.complete()
         raw = decoding.read_bytes(path, limits.TABLE_BYTES)
@@ -117,6 +131,20 @@ def read_table(path: Path, request: Request) -> Table:
         else:
             contents = layouts.contents_of(decoding.lines_of(raw))
         return _read_rows(path, contents, request).complete()
+
+
+def _shows_a_date(head: bytes) -> bool:
+    """A quick test, which spares a table of plain numbers a second reading."""
+    return bool(_DATE.search("\n".join(decoding.lines_of(head))))
+
+
+def _read_dated(path: Path, request: Request) -> Table | None:
+    found = read_dated(path, request.columns, request.sheet, request.mark, request.date_format)
+    if found is None:
+        return None
+    track, origin = found
+    seconds = (track.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return Table(np.column_stack([seconds, track.values]), 1, origin, lambda k: track.lines[k])
 
 
 def _table(
@@ -172,7 +200,7 @@ def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
     for k, row in enumerate(body):
         numbers = [cells.value(row.cell(i), mark) for i in indices]
         if None in numbers:
-            raise _bad_cell(row, chosen[numbers.index(None)])
+            raise bad_cell(row, chosen[numbers.index(None)])
         is_uneven = len(row.cells) != outline.width
         if is_uneven and _is_shifted(row, outline, chosen, is_spaced=contents.delimiter is None):
             raise InputError(
@@ -183,14 +211,6 @@ def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
     lines = np.array([row.line for row in body])
     table = _table(path, values, chosen, request, codes, lambda rows: lines[rows])
     return table._replace(origin=replace(table.origin, footers=tuple(r.line for r in summaries)))
-
-
-def _bad_cell(row: Row, column: Column) -> InputError:
-    cell = row.cell(column.index)
-    fault = "is not a finite number. Correct it, or leave the cell empty."
-    if cells.is_formula(cell):
-        fault = "is a formula without a value. Open the file in a spreadsheet program, and save it."
-    return InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
 
 
 def _is_shifted(row: Row, outline: Outline, chosen: list[Column], is_spaced: bool) -> bool:

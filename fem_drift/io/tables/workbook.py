@@ -4,6 +4,8 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
+from datetime import datetime, timedelta
 from typing import Any
 
 from fem_drift import limits
@@ -12,6 +14,9 @@ from fem_drift.io.tables.cells import Cell, Row, is_number
 
 #: A sheet with no numbers in so many rows holds notes.
 _ROWS_SEARCHED = 10_000
+_ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+#: Dates are stored as fractions of a day, and filling them down a column adds up their rounding.
+_DATE_ROUNDING = timedelta(milliseconds=20)
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
 #: A formula over a stretch of one column, such as =AVERAGE(B2:B21).
 _SUMMARY = re.compile(r"(?i)=(?:_xlfn\.)?[A-Z.]+\((?:\d+,)?\$?([A-Z]+)\$?(\d+):\$?\1\$?(\d+)\)")
@@ -19,7 +24,16 @@ _SUMMARY = re.compile(r"(?i)=(?:_xlfn\.)?[A-Z.]+\((?:\d+,)?\$?([A-Z]+)\$?(\d+):\
 _FEWEST_PLACEHOLDERS = 3
 
 
-def rows_of(raw: bytes, sheet: str | None) -> list[Row]:
+def is_workbook(head: bytes) -> bool:
+    """Whether a file starts as a workbook does. One that cannot be read is refused."""
+    if head.startswith(_OLD_EXCEL_SIGNATURE):
+        raise InputError("this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    return head.startswith(_ZIP_SIGNATURE)
+
+
+def rows_of(
+    raw: bytes, sheet: str | None, is_datum: Callable[[Cell], bool] = is_number
+) -> list[Row]:
     """The rows of the named sheet, or of the only one that holds a table of numbers."""
     sheets = _read(raw)
     if sheet is not None:
@@ -27,7 +41,7 @@ def rows_of(raw: bytes, sheet: str | None) -> list[Row]:
         sheet = names.get(str(sheet).casefold(), sheet)
         require_choice("sheet", sheet, sheets)
         return sheets[sheet]
-    tables = [name for name, rows in sheets.items() if _has_table(rows)]
+    tables = [name for name, rows in sheets.items() if _has_table(rows, is_datum)]
     if len(tables) > 1:
         raise InputError(
             f"several sheets hold numbers: {', '.join(map(repr, tables))}. Choose one with --sheet."
@@ -40,8 +54,8 @@ def rows_of(raw: bytes, sheet: str | None) -> list[Row]:
     return sheets[tables[0]]
 
 
-def _has_table(rows: list[Row]) -> bool:
-    return sum(sum(map(is_number, row.cells)) >= 2 for row in rows[:_ROWS_SEARCHED]) >= 2
+def _has_table(rows: list[Row], is_datum: Callable[[Cell], bool]) -> bool:
+    return sum(sum(map(is_datum, row.cells)) >= 2 for row in rows[:_ROWS_SEARCHED]) >= 2
 
 
 def _read(raw: bytes) -> dict[str, list[Row]]:
@@ -106,4 +120,8 @@ def _sums_up_rows_above(cell: Any) -> bool:
 def _cell(item: Any) -> Cell:
     if isinstance(item, int | float) and not isinstance(item, bool):
         return float(item)
+    if isinstance(item, datetime) and (late := item + _DATE_ROUNDING).microsecond <= (
+        2 * _DATE_ROUNDING.microseconds
+    ):
+        item = late.replace(microsecond=0)
     return "" if item is None else str(item).strip()

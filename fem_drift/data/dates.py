@@ -1,0 +1,195 @@
+"""What the text of one date can mean.
+
+dateutil reads names of months and times of day. It swaps day and month where they do not fit the
+order that it was told, so days in digits go to ``strptime``, once for each order.
+"""
+
+import re
+import unicodedata
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta
+from functools import cache
+from typing import Any, NamedTuple
+
+#: The orders of a day in digits, as formats. The last three are what a spreadsheet makes of a
+#: date that it reads in the wrong order, such as 2009/10/24 of 09/10/24.
+FORMATS = {
+    "ymd": "%Y-%m-%d",
+    "dmy": "%d/%m/%Y",
+    "mdy": "%m/%d/%Y",
+    "ydm": "%Y-%d-%m",
+    "20mdy": "20%m/%d/%y",
+    "20dmy": "20%d/%m/%y",
+}
+GARBLED_ORDERS = ("ydm", "20mdy", "20dmy")
+
+#: Hours ahead of UTC. CST, IST, BST and AST are left out, since each names several zones.
+_ZONES = {
+    **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
+    **{"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6},
+    **{"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "JST": 9, "AWST": 8},
+    **{"ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
+_OFFSET = r"([-+−])\s?(\d{1,2})(?::?([0-5]\d))?(?!\d)"
+_MOST_HOURS_FROM_UTC = 14
+_HALF_DAY = r"\s*[AaPp]\.?\s?[Mm]\b\.?"
+_CLOCK = (
+    rf"(?<![\d:])(?:\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:{_HALF_DAY})?|\d\d?{_HALF_DAY}"
+    rf"|\d\d?h\d\d(?:min|m)?(?:\d\ds)?|(?<=\dT)\d{{4}}(?:\d\d)?"
+    rf"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?$)"
+)
+_ZONE = (
+    r"(?:UTC|GMT)?\s?[-+−]\s?\d\d?(?::?\d\d)?(?![\d/.-])|\(?(?:Z|UTC|M?ESZ|MEZ|[A-Z]{1,3}T)\b\)?"
+)
+_CLOCK_AND_ZONE = re.compile(rf"({_CLOCK})\s*({_ZONE})?")
+_DIGITS = re.compile(r"(\d{4}|\d\d?)([-/.]|\. | )(\d\d?)\2(\d{4}|\d\d?)")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+_WORDED = re.compile(
+    r"(?:[^\W\d]+\.?,? )?(?:\d{1,4}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?[^\W\d]{3,}[-/., ]*"
+    r"(?:de )?\d{1,4}|[^\W\d]{3,}[-/. ]+\d\d?(?:st|nd|rd|th)?[-/., ]+\d{2,4})"
+)
+_WEEKDAY = re.compile(r"^[^\W\d]{2,}\.?,? (?=\d+[-/.]\d)")
+_EAST_ASIAN = str.maketrans("年月", "--", "日")
+#: In English, French, German, Spanish, Italian, Dutch and Portuguese, without accents.
+_MONTHS = (
+    "jan january janv janvier januar ene enero gen gennaio januari janeiro",
+    "feb february fev fevr fevrier februar febrero febbraio februari fevereiro",
+    "mar march mars mrz marz marzo mrt maart marco",
+    "apr april avr avril abr abril aprile",
+    "may mai mayo mag maggio mei maio",
+    "jun june juin juni junio giu giugno junho",
+    "jul july juil juillet juli julio lug luglio julho",
+    "aug august aout ago agosto augustus",
+    "sep sept september septembre septiembre set settembre setembro",
+    "oct october octobre okt oktober octubre ott ottobre out outubro",
+    "nov november novembre noviembre novembro",
+    "dec december decembre dez dezember dic diciembre dicembre dezembro",
+)
+
+
+class Day(NamedTuple):
+    """The text of a day.
+
+    Attributes:
+        spelling: The same for all days that are written alike.
+        meanings: The day in each order that the spelling allows, or ``None`` if there is no such.
+    """
+
+    spelling: str
+    meanings: dict[str, date | None]
+
+
+def split(text: str) -> tuple[str, str, str]:
+    """The texts of the day, the time of day and the zone. Any may be empty."""
+    found = _CLOCK_AND_ZONE.search(text)
+    if not found:
+        return text, "", ""
+    return text[: found.start()] + text[found.end() :], found[1], found[2] or ""
+
+
+def _tidy(day: str) -> str:
+    day = " ".join(day.translate(_EAST_ASIAN).split())
+    return _WEEKDAY.sub("", re.sub(r"(?:(?<=\d)T| at| um| à)?[ ,_.-]*$", "", day))
+
+
+def is_date(text: str) -> bool:
+    """Whether text has the look of a date, with or without a time. Digits alone are a number."""
+    day, clock, _ = split(text)
+    day = _tidy(day)
+    if _DIGITS.fullmatch(day) or (clock and _COMPACT.fullmatch(day)):
+        return True
+    words = re.findall(r"[a-z]+", _without_accents(day).lower()) if _WORDED.fullmatch(day) else []
+    return any(word in month.split() for word in words for month in _MONTHS)
+
+
+def is_clock(text: str) -> bool:
+    """Whether text is a time of day alone."""
+    day, clock, _ = split(text)
+    return bool(clock) and not day.strip()
+
+
+def read_day(text: str) -> Day | None:
+    """All that the text of a day can mean, or ``None`` if it has not the look of one."""
+    text = _tidy(text)
+    if compact := _COMPACT.fullmatch(text):
+        text = "-".join(compact.groups())
+    if digits := _DIGITS.fullmatch(text):
+        first, separator, middle, last = digits.groups()
+        orders: tuple[str, ...] = ("dmy", "mdy") if len(last) == 4 else ("dmy", "mdy", "ymd")
+        if len(first) == 4:
+            orders = ("ymd", *GARBLED_ORDERS)
+        meanings = {order: _day_in_digits(f"{first}/{middle}/{last}", order) for order in orders}
+        return Day(f"{len(first) == 4}{separator}{len(last) == 4}", meanings)
+    if not is_date(text):
+        return None
+    orders = ("named",) if re.search(r"\d{4}", text) else ("named", "ymd")
+    return Day(f"words{len(orders)}", {order: _day_in_words(text, order) for order in orders})
+
+
+def _day_in_digits(text: str, order: str) -> date | None:
+    layout = FORMATS[order].replace("-", "/")
+    if not re.search(r"\d{4}", text):
+        layout = layout.replace("%Y", "%y")
+    try:
+        return datetime.strptime(text, layout).date()
+    except ValueError:
+        return None
+
+
+def _without_accents(text: str) -> str:
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+
+
+@cache
+def _parser() -> Any:
+    from dateutil import parser  # slow to import
+
+    class Names(parser.parserinfo):
+        JUMP = [*parser.parserinfo.JUMP, "de", "er"]  # noqa: RUF012
+        MONTHS = [tuple(month.split()) for month in _MONTHS]  # noqa: RUF012
+
+    return parser.parser(Names())
+
+
+def _day_in_words(text: str, order: str) -> date | None:
+    text = re.sub(r"[-/., ]+", " ", _without_accents(text))
+    try:
+        found = _parser().parse(text, yearfirst=order == "ymd").date()
+    except (ValueError, OverflowError):
+        return None
+    # dateutil takes a number that is too large for a day as the year, or for the hour.
+    numbers = [int(number) for number in re.findall(r"\d+", text)]
+    is_year_first = order == "ymd" or len(re.findall(r"\d+", text)[0]) == 4
+    return found if found.day == numbers[is_year_first] else None
+
+
+def read_clock(text: str) -> timedelta | None:
+    """The time since midnight, which is zero for no text, or ``None`` if there is no such time."""
+    if not text or re.fullmatch(r"24:00(:00)?", text):
+        return timedelta(days=bool(text))
+    text = re.sub(r"^(\d\d?)\.(\d\d)\.?(\d\d)?$", lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}", text)
+    with suppress(ValueError):
+        return datetime.combine(date.min, time.fromisoformat(text)) - datetime.min
+    text = re.sub(r"(?i)([ap])\.?\s?m\.?", r"\1m", " ".join(text.split())).replace("min", "m")
+    with suppress(ValueError, OverflowError):
+        return _parser().parse(text, default=datetime.min) - datetime.min
+    return None
+
+
+def read_zone(text: str) -> timedelta | None:
+    """The offset from UTC, or ``None`` if it is unknown. GMT+1 is ahead, as loggers mean it."""
+    if found := re.search(_OFFSET, text):
+        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        if int(found[2]) > _MOST_HOURS_FROM_UTC:
+            return None
+        return offset if found[1] == "+" else -offset
+    hours = _ZONES.get(text.strip("()"))
+    return None if hours is None else timedelta(hours=hours)
+
+
+def zone_in(header: str) -> timedelta | None:
+    """The offset that a header such as "Date Time, GMT+01:00" states. CET/CEST states none."""
+    if found := re.search(rf"(?i)(?:UTC|GMT)\s?{_OFFSET}", header):
+        return read_zone(found[0])
+    names = [word for word in re.findall(r"[A-Z]{3,}", header) if word in _ZONES]
+    return read_zone(names[0]) if len(names) == 1 and not re.search("T/[A-Z]+T", header) else None

@@ -1,0 +1,215 @@
+"""Read a column of dates, and tell day from month by the whole of it."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Indices, Mask
+from fem_drift.data import dates
+from fem_drift.data.times import DATE_TYPE, as_times, describe_time
+from fem_drift.errors import InputError
+
+_SPAN_TYPE = np.dtype("timedelta64[us]")
+_HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
+#: Each spelling multiplies the orders to try. A file that went through a spreadsheet has two.
+_MOST_SPELLINGS = 4
+#: Readings run on through midnight if they pause for at most this many usual steps, or hours.
+_LONGEST_PAUSE = 3
+#: Steps of days or months are even within this share: months have 28 to 31 days.
+_STEP_TOLERANCE = 0.15
+#: Days or months apart, dates are evenly spaced if this share of their steps are even.
+_LEAST_EVEN_SHARE = 0.8
+#: One order beats another if it makes this many steps even for each one that it makes uneven.
+_DECISIVE_ODDS = 5
+_NAMES = {"d": "day", "m": "month", "y": "year"}
+
+
+class Dates(NamedTuple):
+    """A column of dates as the clock showed them, their offsets from UTC if any, and remarks."""
+
+    times: np.ndarray
+    offsets: np.ndarray | None
+    notes: tuple[str, ...] = ()
+
+
+class _Candidate(NamedTuple):
+    """The times under one order for each spelling, and which changes of day are even steps."""
+
+    orders: tuple[str, ...]
+    times: np.ndarray
+    is_even: Mask
+
+    @property
+    def is_garbled(self) -> bool:
+        return any(order in dates.GARBLED_ORDERS for order in self.orders)
+
+    def beats(self, other: "_Candidate") -> bool:
+        wins, losses = np.sum(self.is_even & ~other.is_even), np.sum(other.is_even & ~self.is_even)
+        return bool(wins > _DECISIVE_ODDS * losses)
+
+
+def read_dates(texts: Sequence[str], lines: Indices, date_format: str | None) -> Dates:
+    """The dates of a column. Each distinct day and time of day is parsed once."""
+    if date_format and (exact := _by_format(texts, date_format)):
+        return exact
+    order = _order_in(date_format) if date_format else None
+    column = _Column(texts, lines)
+    if date_format and order is None:
+        row = next(k for k, text in enumerate(texts) if not _by_format([text], date_format))
+        raise column.fault(row, f"does not match --date-format {date_format!r}. Correct either.")
+    return column.read(order)
+
+
+def _by_format(texts: Sequence[str], date_format: str) -> Dates | None:
+    if not re.search("%[Yyc]", date_format):
+        return None
+    try:
+        moments = [datetime.strptime(text, date_format) for text in texts]
+    except (ValueError, re.error):
+        return None
+    offsets = [moment.utcoffset() for moment in moments]
+    times, _ = as_times([moment.replace(tzinfo=None) for moment in moments])
+    return Dates(times, None if None in offsets else np.array(offsets, _SPAN_TYPE))
+
+
+def _order_in(date_format: str) -> str | None:
+    """The order that a format such as %d/%m/%Y, DD.MM.YY or dmy gives."""
+    if "%" in date_format:
+        letters = "".join(re.findall("%-?([dmbByY])", date_format)).lower().replace("b", "m")
+    else:
+        letters = re.sub(r"(.)\1+", r"\1", re.sub("[^dmy]", "", date_format.lower()))[:3]
+    order = ("20" if date_format.startswith("20") else "") + letters
+    if order not in dates.FORMATS and not re.search("%[Yyc]", date_format):
+        raise InputError(
+            f"--date-format {date_format!r} does not give the order of day, month and year. "
+            "Write it like %d/%m/%Y or %m/%d/%Y."
+        )
+    return order if order in dates.FORMATS else None
+
+
+def _distinct(texts: Sequence[str]) -> tuple[list[str], Indices]:
+    """The different texts, and which of them each row has."""
+    numbers: dict[str, int] = {}
+    which = np.array([numbers.setdefault(text, len(numbers)) for text in texts])
+    return list(numbers), which
+
+
+class _Column:
+    def __init__(self, texts: Sequence[str], lines: Indices) -> None:
+        self._texts, self._lines = texts, lines
+        day_texts, clock_texts, self._zones = zip(*map(dates.split, texts))
+        distinct, self._which_day = _distinct(day_texts)
+        days = list(map(dates.read_day, distinct))
+        clocks, which_clock = _distinct(clock_texts)
+        self._clocks = np.array(list(map(dates.read_clock, clocks)), _SPAN_TYPE)[which_clock]
+        is_bad = np.array([day is None for day in days])[self._which_day] | np.isnat(self._clocks)
+        if is_bad.any():
+            raise self.fault(is_bad.argmax(), "is no date. Correct it, or give --date-format.")
+        self._days = [day for day in days if day]
+        self._spellings = {day.spelling: list(day.meanings) for day in self._days}
+        if len(self._spellings) > _MOST_SPELLINGS:
+            raise InputError(f"the dates are spelt in {len(self._spellings)} ways. Use one.")
+        self._new_days = np.flatnonzero(np.diff(self._which_day))
+
+    def fault(self, row: int | np.integer, complaint: str) -> InputError:
+        return InputError(f"line {self._lines[row]}: {self._texts[row][:40]!r} {complaint}")
+
+    def read(self, order: str | None) -> Dates:
+        choices = [_allowed(orders, order) for orders in self._spellings.values()]
+        candidates = [self._candidate(orders) for orders in product(*choices)]
+        best, notes = self._choose(candidates)
+        return Dates(best.times, self._offsets(), notes)
+
+    def _offsets(self) -> np.ndarray | None:
+        zones, which = _distinct(self._zones)
+        offsets = np.array(list(map(dates.read_zone, zones)), _SPAN_TYPE)[which]
+        # One name throughout is one clock, whichever it is.
+        if len(zones) == 1 and np.isnat(offsets[0]):
+            return None
+        if np.isnat(offsets).any():
+            complaint = "has no known time zone, and others differ. Write offsets such as +01:00."
+            raise self.fault(np.isnat(offsets).argmax(), complaint)
+        return offsets
+
+    def _candidate(self, orders: tuple[str, ...]) -> _Candidate:
+        order_of = dict(zip(self._spellings, orders))
+        days = np.array([day.meanings[order_of[day.spelling]] for day in self._days], DATE_TYPE)
+        times = days[self._which_day] + self._clocks
+        steps = np.abs(np.diff(times)) / _HOUR
+        usual = np.median(steps[steps > 0]) if np.any(steps > 0) else np.nan
+        steps = steps[self._new_days]
+        if usual < _DAY / _HOUR:
+            is_even = steps <= _LONGEST_PAUSE * max(usual, 1)
+        else:
+            is_even = np.abs(steps - usual) <= _STEP_TOLERANCE * usual
+            # Only a logger's midnights can show that a spreadsheet garbled the dates.
+            is_plain = not any(order in dates.GARBLED_ORDERS for order in orders)
+            is_even &= is_plain and is_even.sum() >= _LEAST_EVEN_SHARE * len(is_even)
+        return _Candidate(orders, times, is_even)
+
+    def _choose(self, candidates: list[_Candidate]) -> tuple[_Candidate, tuple[str, ...]]:
+        def evenness(candidate: _Candidate) -> tuple[int, int, bool]:
+            faults = int(np.isnat(candidate.times).sum())
+            return int(candidate.is_even.sum()), -faults, not candidate.is_garbled
+
+        candidates = sorted(candidates, key=evenness, reverse=True)
+        plain = [each for each in candidates if not each.is_garbled] or candidates
+        valid = [each for each in plain if not np.isnat(each.times).any()]
+        # A mistyped date must not turn day and month round in all the others.
+        is_overruled = all(candidates[0].beats(each) for each in valid or plain)
+        best = candidates[0] if is_overruled else (valid or plain)[0]
+        if np.isnat(best.times).any():
+            order = self._order_at(best, row := np.isnat(best.times).argmax())
+            raise self.fault(row, f"is no date, read as {_in_words(order)}. Correct it.")
+        rivals = [each for each in valid if not np.array_equal(each.times, best.times)]
+        if best.is_garbled and len(plain) < len(candidates):
+            return best, (self._explain_garbling(best, (valid or plain)[0]),)
+        for rival in rivals:
+            if not best.beats(rival) and "named" not in best.orders:
+                raise self._doubt(best, rival)
+        if not rivals or "named" in best.orders:
+            return best, ()
+        row = np.argmax(best.times != rivals[0].times)
+        return best, (
+            f"The dates were read as {_in_words(self._order_at(best, row))}, which spaces them "
+            f"evenly: {self._texts[row]!r} is {describe_time(best.times[row])}.",
+        )
+
+    def _order_at(self, candidate: _Candidate, row: int | np.integer) -> str:
+        spelling = self._days[self._which_day[row]].spelling
+        return candidate.orders[list(self._spellings).index(spelling)]
+
+    def _doubt(self, one: _Candidate, other: _Candidate) -> InputError:
+        row = np.argmax(one.times != other.times)
+        first, second = (
+            f"{describe_time(each.times[row])} with --date-format "
+            f"{dates.FORMATS[self._order_at(each, row)]}"
+            for each in (one, other)
+        )
+        return self.fault(row, f"is ambiguous. It is {first}, and {second}. Say which.")
+
+    def _explain_garbling(self, mended: _Candidate, written: _Candidate) -> str:
+        """Dates that a spreadsheet left as text show what the others were. Otherwise, ask."""
+        if all(order in dates.GARBLED_ORDERS for order in mended.orders):
+            raise InputError(f"{self._doubt(mended, written)} Only the first is evenly spaced.")
+        row = np.argmax(mended.times != written.times)
+        return (
+            f"A spreadsheet seems to have mixed up the parts of some dates. To fit the others, "
+            f"{self._texts[row]!r} on line {self._lines[row]} was read as "
+            f"{describe_time(mended.times[row])}, and those spelt like it likewise."
+        )
+
+
+def _allowed(orders: list[str], stated: str | None) -> list[str]:
+    """The orders to try for one spelling, given the one that the user stated."""
+    if stated in orders:
+        return [stated]
+    return orders if stated is None else [o for o in orders if o not in dates.GARBLED_ORDERS]
+
+
+def _in_words(order: str) -> str:
+    return "written" if order == "named" else "/".join(_NAMES[letter] for letter in order[-3:])

@@ -1,0 +1,154 @@
+"""Put all readings on one clock: that of the first, which never changes for the summer."""
+
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift.data.times import describe_offset, describe_time, to_first_clock
+from fem_drift.errors import InputError
+from fem_drift.io.tables.series.track import Track
+
+_HOUR = np.timedelta64(1, "h")
+#: Clocks change on the Sunday of the week from these (month, day), in Europe, North America,
+#: Australia and New Zealand. The keys are the hours by which they change.
+_WEEKS_OF_A_CHANGE = {
+    +1: ((3, 8), (3, 25), (4, 1), (9, 24), (10, 1)),
+    -1: ((4, 1), (10, 25), (11, 1)),
+}
+#: They change between these hours of the night.
+_FIRST_HOUR, _LAST_HOUR = 1, 4
+_SUNDAY = 6
+#: The steps to either side of a change that must be even.
+_EVEN_STEPS = 3
+#: Steps are even within this many hours, which allows for a logger's rounded seconds.
+_JITTER = 5 / 3600
+
+
+class _Change(NamedTuple):
+    """The first row after the clock was changed, and by how many hours."""
+
+    row: int
+    hours: int
+
+
+def may_span_a_change(before: np.datetime64, after: np.datetime64, hours: int) -> bool:
+    """Whether clocks somewhere change by so many hours between two readings."""
+    start, stop = sorted([before.item(), after.item()])
+    for day in {start.date(), stop.date()}:
+        weeks = _WEEKS_OF_A_CHANGE[hours]
+        if day.weekday() == _SUNDAY and any(
+            m == day.month and 0 <= day.day - d < 7 for m, d in weeks
+        ):
+            midnight = datetime.combine(day, datetime.min.time())
+            first, last = (midnight + timedelta(hours=h) for h in (_FIRST_HOUR, _LAST_HOUR))
+            # Going forward, a whole hour of the night is skipped.
+            skipped = timedelta(hours=hours > 0)
+            return start < last - skipped and stop >= first + skipped
+    return False
+
+
+def on_one_clock(tracks: list[Track]) -> tuple[list[Track], timedelta | None, list[str]]:
+    """The tracks on the clock of the first reading, its offset from UTC, and what was done."""
+    if not tracks[0].is_dated:
+        return tracks, None, []
+    tracks, notes = _without_clock_changes(tracks)
+    zoned = [(track.times, track.offsets) for track in tracks if track.offsets is not None]
+    if not zoned:
+        return tracks, None, notes
+    times, offsets = map(np.concatenate, zip(*zoned))
+    _, offset = to_first_clock(times, offsets)
+    zone, is_one_zone = describe_offset(offset), bool(np.all(offsets == offsets[0]))
+    if not is_one_zone:
+        notes.append(f"The dates have several offsets from UTC. All are now given in {zone}.")
+    for path in dict.fromkeys(track.path for track in tracks if track.offsets is None):
+        if not is_one_zone:
+            raise InputError(
+                f"{path}: its dates have no time zone, and the other files have several. Add its "
+                'own to the header of the dates, as in "Date, GMT+01:00".'
+            )
+        notes.append(f"{path.name} states no time zone, and was taken to be in {zone} too.")
+    shift = np.timedelta64(offset)
+    tracks = [
+        track
+        if track.offsets is None
+        else replace(track, times=track.times - track.offsets + shift)
+        for track in tracks
+    ]
+    return tracks, offset, notes
+
+
+def _without_clock_changes(tracks: list[Track]) -> tuple[list[Track], list[str]]:
+    changes = [_changes_in(track, tracks) for track in tracks]
+    known: dict[date, tuple[Track, _Change]] = {}
+    for track, found in zip(tracks, changes):
+        for change in found:
+            known.setdefault(_day_of(track, change), (track, change))
+    notes = [
+        f"{track.path.name}, line {track.lines[change.row]}: the clock went "
+        f"{'forward' if change.hours > 0 else 'back'} an hour on {day}. That was undone, so later "
+        "times are on the clock of the first reading."
+        for day, (track, change) in sorted(known.items())
+    ]
+    mended = []
+    for track, found in zip(tracks, changes):
+        times = track.times.copy()
+        for change in found:
+            times[change.row :] -= change.hours * _HOUR
+        own = {_day_of(track, change) for change in found}
+        for day, (witness, change) in known.items():
+            moment = witness.times[change.row]
+            if day in own or track.offsets is not None or track.times.max() < moment:
+                continue
+            if track.times.min() >= moment:
+                times -= change.hours * _HOUR
+                notes.append(f"{track.path.name} is taken to follow the change of {day}.")
+            elif track.path == witness.path:
+                raise unclear_change(witness, change.row)
+            else:
+                notes.append(f"{track.path.name} shows no change on {day}, and was left as it is.")
+        mended.append(replace(track, times=times))
+    return mended, list(dict.fromkeys(notes))
+
+
+def _day_of(track: Track, change: _Change) -> date:
+    return track.times[change.row].item().date()
+
+
+def _changes_in(track: Track, tracks: list[Track]) -> list[_Change]:
+    """Steps that are an hour too long or too short, among even ones."""
+    if track.offsets is not None or track.is_scattered or len(track.times) <= 2 * _EVEN_STEPS:
+        return []
+    steps = np.diff(track.times) / _HOUR
+    usual = float(np.median(steps))
+    is_even = np.abs(steps - usual) <= _JITTER
+    changes = []
+    for k in np.flatnonzero(np.abs(np.abs(steps - usual) - 1) <= _JITTER).tolist():
+        hours = round(steps[k] - usual)
+        around = np.r_[is_even[max(0, k - _EVEN_STEPS) : k], is_even[k + 1 : k + 1 + _EVEN_STEPS]]
+        is_in_season = may_span_a_change(track.times[k], track.times[k + 1], hours)
+        if usual > 0 and around.all() and is_in_season and not _repeats_rows(track, k, tracks):
+            changes.append(_Change(k + 1, hours))
+    return changes
+
+
+def _repeats_rows(track: Track, k: int, tracks: list[Track]) -> bool:
+    """Whether the rows after step k repeat those before it, as overlapping downloads do."""
+    start, stop = track.times[k + 1], track.times[k]
+    siblings = [each for each in tracks if each.path == track.path]
+    for each in siblings:
+        rows = (each.times >= start) & (each.times <= stop) & ~np.isnan(each.values)
+        times, values = each.times[rows].tolist(), each.values[rows].tolist()
+        if len(set(zip(times, values))) > len(set(times)):
+            return False
+    return bool(start <= stop)
+
+
+def unclear_change(track: Track, row: int) -> InputError:
+    """The error for a clock change that the spacing does not pin down."""
+    return InputError(
+        f"{track.path}: line {track.lines[row]}: the clock seems to have changed near "
+        f"{describe_time(track.times[row])}, but the spacing does not show which readings came "
+        "after that. Export the dates in UTC or with their offsets, or keep one side with --window."
+    )

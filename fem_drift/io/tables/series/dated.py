@@ -1,0 +1,68 @@
+"""A table of the problem file whose variable is a date."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fem_drift.data.samples import Origin
+from fem_drift.errors import InputError
+from fem_drift.io.tables.columns import Choice, Column
+from fem_drift.io.tables.series import clocks, sensors
+from fem_drift.io.tables.series.screening import require_sound_times
+from fem_drift.io.tables.series.sensors import Layout
+from fem_drift.io.tables.series.sheet import Sheet, load_sheet
+from fem_drift.io.tables.series.stamps import read_stamps, time_columns
+from fem_drift.io.tables.series.track import Track
+
+#: A table with few rows may be typed by hand, with a date given twice to make a jump.
+_FEWEST_IN_A_LOG = 24
+
+
+def read_dated(
+    path: Path,
+    choice: Choice | None,
+    sheet_name: str | None,
+    mark: str | None,
+    date_format: str | None,
+) -> tuple[Track, Origin] | None:
+    """The dates and values of a table, or ``None`` if its variable is a column of numbers."""
+    try:
+        sheet = load_sheet(path, sheet_name, mark)
+    except InputError:
+        return None  # the reader of plain tables has the last word
+    columns = _columns(sheet, choice) if sheet.dates else None
+    if columns is None:
+        return None
+    times, value = columns
+    sheet.keep_readings(times[0], [value])
+    stamps = read_stamps(sheet, times, date_format)
+    (whole,) = sensors.wide_tracks(sheet, Layout([], [value]), stamps, [0.0])
+    (track,), utc_offset, notes = clocks.on_one_clock([whole.take(~np.isnat(whole.times))])
+    track = track.take(~np.isnan(track.values))
+    if len(track.times) >= _FEWEST_IN_A_LOG:
+        require_sound_times(track)
+        _, firsts = np.unique(np.c_[track.times.astype(float), track.values], True, axis=0)
+        track = track.take(np.sort(firsts))
+    return track, Origin(
+        path,
+        labels=(times[0].label, value.label),
+        dropped=int(np.sum(np.isnat(whole.times) | np.isnan(whole.values))),
+        columns_read=tuple(map(str, [*times, value])),
+        footers=sheet.footers,
+        is_dated=True,
+        utc_offset=utc_offset,
+        notes=(*stamps.notes, *notes),
+    )
+
+
+def _columns(sheet: Sheet, choice: Choice | None) -> tuple[list[Column], Column] | None:
+    if choice is None:
+        values = sensors.measured_columns(sheet, [])
+        return (time_columns(sheet, None), values[0]) if len(values) == 1 else None
+    try:
+        *times, value = sheet.find(choice, sheet.columns)
+    except InputError:
+        return None
+    if not times or times[0] not in [*sheet.dates, *sheet.clocks]:
+        return None
+    return time_columns(sheet, [column.index + 1 for column in times]), value

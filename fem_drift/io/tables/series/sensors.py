@@ -1,0 +1,189 @@
+"""Which columns are sensors, and where each reading was taken."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.data.missing import USUAL_CODES, MissingValues
+from fem_drift.errors import InputError
+from fem_drift.io.tables.columns import Choice, Column, choose, dimension_of, is_position, is_time
+from fem_drift.io.tables.series import headers
+from fem_drift.io.tables.series.headers import Position
+from fem_drift.io.tables.series.sheet import Sheet
+from fem_drift.io.tables.series.stamps import Stamps
+from fem_drift.io.tables.series.track import Track
+
+#: With more positions, a long table holds scattered readings and no sensors to check one by one.
+_MOST_SENSORS = 1000
+#: A thermistor that has come off reads absolute zero.
+_OPEN_CIRCUIT = -273.15
+
+
+class Layout(NamedTuple):
+    """The columns to read from a sheet.
+
+    Attributes:
+        coordinates: Those of a long table. A wide one has none.
+        values: One for each sensor of a wide table. In a long one, the value and perhaps σ.
+        left_out: Other columns of numbers that could have been sensors.
+    """
+
+    coordinates: list[Column]
+    values: list[Column]
+    left_out: Sequence[Column] = ()
+
+
+def measured_columns(sheet: Sheet, times: Sequence[Column]) -> list[Column]:
+    """The columns of numbers besides the time and counters, and those of dead sensors."""
+
+    def is_counter(column: Column) -> bool:
+        label = column.label
+        is_named = is_position(label) or is_time(label) or headers.position_in(label)
+        return headers.is_counter(label) or (not is_named and sheet.counts_rows(column))
+
+    def is_dead(column: Column) -> bool:
+        if column in sheet.numbers or not sheet.is_blank(column):
+            return False
+        is_like_others = _stem(column.label) in {_stem(each.label) for each in live} - {""}
+        is_marked = any(sheet.cells_of(column)) and not column.label
+        return is_like_others or is_marked or headers.position_in(column.label) is not None
+
+    live = [column for column in sheet.numbers if column not in times and not is_counter(column)]
+    return [column for column in sheet.columns if column in live or is_dead(column)]
+
+
+def _stem(label: str) -> str:
+    return re.split(r"[\d(\[]", label)[0].strip(" _")
+
+
+def find_layout(
+    sheet: Sheet,
+    times: Sequence[Column],
+    choice: Choice | None,
+    dimension: int | None,
+    has_sensors: bool,
+) -> Layout:
+    """Tell a wide table from a long one, and choose its columns."""
+    measured = measured_columns(sheet, times)
+    if choice is not None:
+        others = [c for c in sheet.columns if c in measured or c in sheet.numbers]
+        chosen = sheet.find(choice, [column for column in others if column not in times])
+        if len(set(chosen)) < len(chosen):
+            raise InputError("--columns names a column twice. Name each once.")
+        if has_sensors or all(headers.position_in(column.label) for column in chosen):
+            return Layout([], chosen)
+        # Readings that were taken for positions would give a wrong answer in silence.
+        if len(chosen) < 2 or _seem_to_be_sensors(chosen):
+            raise _no_positions(chosen)
+        return _long(choose(chosen, [column.index + 1 for column in chosen], dimension), dimension)
+    placed = [column for column in measured if headers.position_in(column.label)]
+    if not placed and not has_sensors and any(is_position(c.label) for c in measured):
+        first = [column for column in measured if is_position(column.label)]
+        ordered = first + [column for column in measured if column not in first]
+        return _long(choose(ordered, None, dimension), dimension)
+    sensors = [c for c in measured if not headers.is_housekeeping(c.label)] or measured
+    sensors = [c for c in sensors if c in placed or not is_position(c.label)]
+    thermometers = [column for column in sensors if headers.temperature_unit_in(column.label)]
+    if thermometers:
+        sensors = [c for c in sensors if c in thermometers or c in placed]
+    if not has_sensors:
+        sensors = [column for column in sensors if column in placed] or sensors
+    if not sensors:
+        raise InputError("found no column of readings beside the time. Check the file.")
+    return Layout([], sensors, [column for column in measured if column not in sensors])
+
+
+def _seem_to_be_sensors(columns: list[Column]) -> bool:
+    first, second = (column.label for column in columns[:2])
+    is_alike = _stem(first) == _stem(second) != "" and not is_position(_stem(first))
+    return is_alike or headers.temperature_unit_in(first) is not None
+
+
+def _long(chosen: list[Column], dimension: int | None) -> Layout:
+    count = dimension or dimension_of(chosen)
+    return Layout(chosen[:count], chosen[count:])
+
+
+def _no_positions(columns: Sequence[Column]) -> InputError:
+    return InputError(
+        f"the headers do not say where these sensors are: {', '.join(map(str, columns))}. Give a "
+        "position for each, as in --sensors 0,0.05,0.1. If each row is one reading, name its "
+        "position and value with --columns."
+    )
+
+
+def positions_in_headers(layout: Layout) -> list[Position]:
+    """Where the headers put the sensors of a wide table."""
+    positions = [headers.position_in(column.label) for column in layout.values]
+    if None in positions:
+        raise _no_positions(layout.values)
+    return [position for position in positions if position is not None]
+
+
+def wide_tracks(
+    sheet: Sheet, layout: Layout, stamps: Stamps, positions: Sequence[float]
+) -> list[Track]:
+    """A track for each column."""
+    tracks = []
+    for column, values, position in zip(layout.values, sheet.read(layout.values), positions):
+        points = np.full((len(values), 1), position)
+        order = np.arange(len(values), dtype=float)
+        values[MissingValues([order, values], 1, sheet.codes).among([order, values])] = np.nan
+        given = values[~np.isnan(values)]
+        # A code is told from its neighbours, of which a sensor that never worked has none.
+        if np.isin(given, USUAL_CODES).all():
+            values[:] = np.nan
+        tracks.append(_track(sheet, column, stamps, points, values))
+    return tracks
+
+
+def long_tracks(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[Track]:
+    """A track for each position. Those with a unit in their header come in metres."""
+    table, count = sheet.read([*layout.coordinates, *layout.values]), len(layout.coordinates)
+    is_missing = MissingValues(table, count, sheet.codes).among(table)
+    units = [headers.length_unit_in(column.label) for column in layout.coordinates]
+    if any(units) and not all(units):
+        raise InputError("only some of the coordinates have a unit. Give all one, or none.")
+    points = np.column_stack([headers.in_metres(x, u) if u else x for x, u in zip(table, units)])
+    whole = _track(
+        sheet, layout.values[0], stamps, points, np.where(is_missing, np.nan, table[count])
+    )
+    whole = replace(whole, sigma=table[count + 1] if len(layout.values) > 1 else None)
+    places, which = np.unique(np.nan_to_num(points, nan=np.inf), axis=0, return_inverse=True)
+    if len(places) > _MOST_SENSORS:
+        return [replace(whole, is_scattered=True)]
+    order = np.argsort(which.ravel(), kind="stable")
+    return [
+        whole.take(rows) for rows in np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
+    ]
+
+
+def _track(sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values: Floats) -> Track:
+    unit = headers.temperature_unit_in(column.label)
+    values[values == _OPEN_CIRCUIT] = np.nan
+    if unit is None and (unit_column := sheet.unit_column()):
+        texts = np.array(sheet.cells_of(unit_column), dtype=str)
+        units = {text: headers.temperature_unit_in(text.upper()) for text in np.unique(texts)}
+        known = set(filter(None, units.values()))
+        unit = known.pop() if len(known) == 1 else "°C"
+        for text, each in units.items():
+            if each not in (None, unit):
+                values[texts == text] = _to_celsius(values[texts == text], each)
+    lines = np.array([row.line for row in sheet.rows])
+    return Track(
+        sheet.path, str(column), stamps.times, points, values, lines, stamps.offsets, unit=unit
+    )
+
+
+def in_celsius(track: Track) -> Track:
+    """A track of temperatures in °C."""
+    sigma = track.sigma / 1.8 if track.sigma is not None and track.unit == "°F" else track.sigma
+    return replace(track, values=_to_celsius(track.values, track.unit), sigma=sigma, unit="°C")
+
+
+def _to_celsius(values: Floats, unit: str | None) -> Floats:
+    return (values - 32) / 1.8 if unit == "°F" else values - 273.15 * (unit == "K")

@@ -1,0 +1,318 @@
+"""The header, the body and the columns of one file of readings over time."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.data import dates
+from fem_drift.errors import InputError
+from fem_drift.io import decoding
+from fem_drift.io.tables import cells, delimited, footers, layouts, workbook
+from fem_drift.io.tables.cells import Cell, Row
+from fem_drift.io.tables.columns import Choice, Column, bad_cell, find_named, is_time
+from fem_drift.io.tables.series import headers
+
+#: Ten sensors read every minute for nearly a year. Reading as many takes about 1 GB.
+MOST_READINGS = 5_000_000
+#: Room for that many readings with a date each.
+_MOST_BYTES = 50 * MOST_READINGS
+#: Names are sought this far above the body, past rows of units and of sensors' details.
+_MOST_HEADER_ROWS = 20
+#: A column of notes may hold a stray number, but fewer than this share.
+_LEAST_SHARE_OF_NUMBERS = 0.2
+#: A counter adds one in this share of its first rows, which no rounded temperature does.
+_LEAST_COUNTING_SHARE, _ROWS_COMPARED = 0.9, 200
+_LONGEST_UNIT = len("degrees C")
+#: Campbell's loggers write this for a reading out of range.
+_NO_READING = re.compile(r"[-+]?INF")
+#: In a logger's header, # names the counter or a sensor, and starts no remark.
+_HASH_IN_A_NAME = re.compile(r"^#(?=[\t,;])|(?<=[^\W\d] )#(?=\d)")
+_UNIT = re.compile(r"(?i)|[(\[].*|-|.*[°/%].*|[kcm]?m|ft|(deg ?)?[cfk]|s|min|h|d|days?|ts|rn|m?v")
+_PROCESSING = re.compile(r"(?i)|avg|smp|min|max|std|tot|tm[xn]|wvc")
+_CLOCK_SUFFIX = re.compile(r"(?i:[ap]m)|[-+]\d\d:\d\d|UTC|GMT|[A-Z]{1,2}[SDE]T")
+
+
+def _is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and dates.is_date(cell)
+
+
+def _is_clock(cell: Cell) -> bool:
+    return isinstance(cell, str) and dates.is_clock(cell)
+
+
+def _is_datum(cell: Cell) -> bool:
+    return cells.is_number(cell) or cells.is_formula(cell) or _is_date(cell) or _is_clock(cell)
+
+
+def require_few_enough(readings: int) -> None:
+    """Refuse a record that is too long."""
+    if readings > MOST_READINGS:
+        raise InputError(
+            f"{readings:,} readings exceed the limit of {MOST_READINGS:,} for a series. "
+            "Split the record, or average it over longer steps."
+        )
+
+
+def load_sheet(path: Path, sheet: str | None, mark: str | None) -> "Sheet":
+    """Read a text table or a workbook."""
+    raw = decoding.read_bytes(path, _MOST_BYTES)
+    if workbook.is_workbook(raw):
+        return Sheet(path, workbook.rows_of(raw, sheet, _is_datum), "", mark)
+    if raw.startswith(np.lib.format.MAGIC_PREFIX):
+        raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
+    lines = decoding.lines_of(raw)
+    require_few_enough(len(lines) - _MOST_HEADER_ROWS)
+    lines = [_HASH_IN_A_NAME.sub("№", line) if "#" in line else line for line in lines]
+    delimiter = delimited.delimiter_of(lines, _is_datum)
+    return Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark)
+
+
+class Sheet:
+    """A table with a time in each row.
+
+    Attributes:
+        columns: All of them, whatever they hold.
+        dates, clocks, numbers: The columns that mostly hold such cells.
+        rows: The body, without repeated headers and footers.
+        footers: The lines that were left out of the body.
+        codes: What the file declares to stand for a missing value.
+    """
+
+    def __init__(
+        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None
+    ) -> None:
+        self.path, self._delimiter, self._mark = path, delimiter, mark
+        data = (row for row in delimited.spread_of(rows) if not row.is_comment)
+        self._sample = [row for row in data if sum(map(_is_datum, row.cells)) >= 2]
+        if not self._sample:
+            raise InputError(
+                "found no rows with a time and a reading. Write times like 2024-06-01 14:30 or "
+                "as numbers, and readings like -1.5, without units."
+            )
+        width = Counter(len(row.cells) for row in self._sample).most_common(1)[0][0]
+        dated = [i for i in range(width) if self._mostly(i, _is_date, of_all=True)]
+        start = self._start_of_body(rows, dated, width)
+        self._above = rows[:start]
+        self.rows = [row for row in rows[start:] if not row.is_comment]
+        self._sample = delimited.spread_of(self.rows)
+        self._names, units = self._header(width)
+        self._join_split_decimals()
+        self.columns = self._label_columns(units)
+        self.dates = [self.columns[i] for i in dated]
+        self.clocks = [c for c in self.columns if self._mostly(c.index, _is_clock, of_all=True)]
+        self.numbers = [c for c in self.columns if self._holds_numbers(c.index)]
+        self.codes = layouts.codes_declared_in(self._above + [r for r in rows if r.is_comment])
+        self.footers: tuple[int, ...] = ()
+
+    def _mostly(self, index: int, matches: Callable[[Cell], object], of_all: bool = False) -> bool:
+        column = [row.cell(index) for row in self._sample]
+        filled = [cell for cell in column if not cells.is_missing(cell)]
+        found = sum(bool(matches(cell)) for cell in filled)
+        return found > len(column if of_all else filled) / 2
+
+    def _holds_numbers(self, index: int) -> bool:
+        """Even a few numbers make a sensor, which may write an error once it has died."""
+        column = [row.cell(index) for row in self._sample]
+        count = sum(cells.is_number(cell) or cells.is_formula(cell) for cell in column)
+        return count > _LEAST_SHARE_OF_NUMBERS * sum(not cells.is_missing(c) for c in column)
+
+    def _start_of_body(self, rows: list[Row], dated: list[int], width: int) -> int:
+        numeric = [i for i in range(width) if self._mostly(i, cells.is_number)]
+        anchor = (dated or numeric or [0])[0]
+
+        def is_reading(row: Row) -> bool:
+            # A bad date is in the body too, so that it is reported.
+            cell = row.cell(anchor)
+            is_timed = _is_datum(cell) or (bool(dated) and str(cell)[:1].isdigit())
+            others = [row.cell(i) for i in numeric if i != anchor]
+            is_named = not dated and any(is_time(str(cell)) for cell in others)
+            has_values = any(map(_is_datum, others)) or (
+                _is_datum(cell) and len(row.cells) == width
+            )
+            return is_timed and has_values and not is_named and not row.is_comment
+
+        return next((k for k, row in enumerate(rows) if is_reading(row)), 0)
+
+    def _header(self, width: int) -> tuple[Row, Row]:
+        """The row of names and the row of units. Either may be empty."""
+        nothing = Row(0, [])
+        # A title is padded with empty cells, and a header names most columns that are filled.
+        filled = sum(self._mostly(i, _is_datum, of_all=True) for i in range(width))
+        rows = [
+            row
+            for row in self._above[-_MOST_HEADER_ROWS:]
+            if sum(cell != "" for cell in row.cells) >= max(1, filled / 2) and len(row.cells) > 1
+        ]
+        rows = [row for row in rows if not row.is_comment] or rows[-1:]
+        # Campbell's TOA5 has names, units, and then how each was processed.
+        if len(rows) > 2 and all(_PROCESSING.fullmatch(str(cell)) for cell in rows[-1].cells):
+            return rows[-3], rows[-2]
+        if len(rows) > 1 and _holds_units(rows[-1]):
+            return rows[-2], rows[-1]
+        if not rows or (rows[-1].is_comment and len(rows[-1].cells) not in (width, width - 1)):
+            return nothing, nothing
+        return rows[-1], nothing
+
+    def _join_split_decimals(self) -> None:
+        """Mend an iButton's "date,C,14,5", and refuse other rows that commas may have split."""
+        count = len(self._names.cells)
+        while count and self._names.cells[count - 1] == "":
+            count -= 1
+        if self._delimiter != "," or not count:
+            return
+        longer = [row for row in self._sample if str(row.cell(count)).isdecimal()]
+        if not longer or any(re.fullmatch(r"-?\d*\.\d+", str(c)) for c in longer[0].cells):
+            return
+        if not headers.temperature_unit_in(str(longer[0].cell(count - 2))):
+            raise InputError(
+                f"line {longer[0].line} has more cells than the {count} names above, so some "
+                "commas seem to be decimal marks. Save it with semicolons between the columns."
+            )
+        for row in self.rows:
+            if str(row.cell(count)).isdecimal():
+                row.cells[count - 1 : count + 1] = [f"{row.cells[count - 1]}.{row.cells[count]}"]
+        self._mark = "."
+
+    def _label_columns(self, units: Row) -> list[Column]:
+        width = Counter(len(row.cells) for row in self._sample).most_common(1)[0][0]
+        names = [f"{c:.12g}" if isinstance(c, float) else c for c in self._names.cells]
+        if self._delimiter is None and names:
+            names = self._spread_over_date(names, width)
+        elif (
+            len(names) == width - 1 and self._mostly(0, _is_date) and self._holds_numbers(width - 1)
+        ):
+            # R leaves out the header of the row names.
+            is_for_the_date = names[0] == "" or re.search("(?i)dat|time|zeit", names[0])
+            names = names if is_for_the_date else ["", *names]
+        columns = []
+        for i, name in enumerate(names + [""] * (width - len(names))):
+            unit = str(units.cell(i)).strip("()[]")
+            columns.append(Column(i, f"{name} [{unit}]" if unit else name, (name,)))
+        return columns
+
+    def _spread_over_date(self, names: list[str], width: int) -> list[str]:
+        """Spaces part a date from its time, which have one name between them."""
+        parts = [i for i in range(1, width) if self._mostly(i, _is_clock) or self.is_suffix(i)]
+        for i in parts[::-1][: max(0, width - len(names))][::-1]:
+            names.insert(i, "")
+        return names if len(names) == width else []
+
+    def is_suffix(self, index: int) -> bool:
+        """Whether a column holds AM and PM, or a time zone."""
+        return self._mostly(index, lambda cell: _CLOCK_SUFFIX.fullmatch(str(cell)), of_all=True)
+
+    def unit_column(self) -> Column | None:
+        """The column that says C or F in each row, as an iButton's does."""
+        is_unit = re.compile(r"(?i)(?:°|deg ?)?[CFK]").fullmatch
+        found = (c for c in self.columns if self._mostly(c.index, lambda x: is_unit(str(x)), True))
+        return next(found, None)
+
+    def is_blank(self, column: Column) -> bool:
+        """Whether a column has nothing but marks for a missing value."""
+        return all(cells.is_missing(row.cell(column.index)) for row in self._sample)
+
+    def counts_rows(self, column: Column) -> bool:
+        """Whether most rows add one to the last."""
+        numbers = [cells.value(row.cell(column.index), ".") for row in self.rows[:_ROWS_COMPARED]]
+        steps = np.diff(np.array(numbers, dtype=float))
+        return len(steps) > 1 and np.mean(np.abs(steps) == 1) > _LEAST_COUNTING_SHARE
+
+    def find(self, choice: Choice | int, among: Sequence[Column]) -> list[Column]:
+        """Columns by name or number. Headers that are numbers count if the numbers do not fit."""
+        labels = {column.label: column for column in among}
+        if isinstance(choice, str):
+            choice = [choice] if choice in labels else choice.split(",")
+        keys = [str(key).strip() for key in (choice if isinstance(choice, Sequence) else [choice])]
+        numbers = {str(column.index + 1) for column in among}
+        if set(keys) <= labels.keys() and not set(keys) <= numbers and len(labels) == len(among):
+            return [labels[key] for key in keys]
+        listing = ", ".join(map(str, among)) or "none"
+        return [find_named(list(among), key, listing, "") for key in keys]
+
+    def keep_readings(self, time: Column, values: Sequence[Column]) -> None:
+        """Leave out repeated headers, footers, and rows that only record an event."""
+        indices = [column.index for column in values]
+        titles = {row.cells[0] for row in self._above if row is not self._names} - {""}
+        kept, footer_lines = [], []
+        for row in self.rows:
+            stamp = row.cell(time.index)
+            if isinstance(stamp, float) or stamp[:1].isdigit() or _is_datum(stamp):
+                kept.append(row)
+            elif row.cells == self._names.cells:
+                continue
+            elif stamp != "" and str(stamp)[:4] == str(self._names.cell(time.index))[:4]:
+                raise InputError(
+                    f"line {row.line} starts another table, whose header differs from that on "
+                    f"line {self._names.line}. Save each in a file of its own."
+                )
+            elif row.cells[0] in titles or not any(cells.is_number(row.cell(i)) for i in indices):
+                continue
+            elif footers.is_summary(row):
+                footer_lines.append(row.line)
+            else:
+                kept.append(row)
+        self.rows = [row for row in kept if any(row.cell(i) != "" for i in indices)]
+        self.footers = tuple(footer_lines)
+        if not self.rows:
+            raise InputError("the columns that were read are empty. Choose others with --columns.")
+        require_few_enough(len(self.rows))
+        self._require_aligned(max(indices))
+
+    def _require_aligned(self, last: int) -> None:
+        width = len(self.columns)
+        for row in self.rows:
+            is_long = len(row.cells) > width and cells.is_number(row.cells[width])
+            if is_long or (self._delimiter is None and len(row.cells) <= last):
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} cells where others have {width}, so its "
+                    "columns are unclear. Check its delimiters, and write NaN for a missing value."
+                )
+
+    def cells_of(self, column: Column) -> list[Cell]:
+        """The cells of a column."""
+        i = column.index
+        return [row.cells[i] if i < len(row.cells) else "" for row in self.rows]
+
+    def read(self, columns: Sequence[Column]) -> list[Floats]:
+        """The numbers in some columns, with NaN for a missing one."""
+        table = list(map(self.cells_of, columns))
+        mark = self._mark or self._decimal_mark(columns, table)
+        return [self._numbers(column, texts, mark) for column, texts in zip(columns, table)]
+
+    def _decimal_mark(self, columns: Sequence[Column], table: list[list[Cell]]) -> str:
+        text = "".join("".join(map(str, column)) for column in table)
+        if "," not in text:
+            return "."
+        # 14,498 is no temperature in thousands, and semicolons go with a decimal comma.
+        is_temperature = any(headers.temperature_unit_in(column.label) for column in columns)
+        if "." not in text and (is_temperature or self._delimiter == ";"):
+            return ","
+        lines = [row.line for row in self.rows]
+        return cells.decimal_mark(
+            (line, cell) for column in table for cell, line in dict(zip(column, lines)).items()
+        )
+
+    def _numbers(self, column: Column, texts: list[Cell], mark: str) -> Floats:
+        is_plain = re.compile(rf"-?\d{{1,15}}(?:[{mark}]\d+)?").fullmatch
+        known: dict[Cell, float | None] = {
+            cell: float(cell.replace(",", "."))
+            if isinstance(cell, str) and is_plain(cell)
+            else (math.nan if _NO_READING.fullmatch(str(cell)) else cells.value(cell, mark))
+            for cell in set(texts)
+        }
+        numbers = list(map(known.__getitem__, texts))
+        if None in known.values():
+            raise bad_cell(self.rows[numbers.index(None)], column)
+        return np.array(numbers)
+
+
+def _holds_units(row: Row) -> bool:
+    """Whether most cells are units, rather than names that end in one."""
+    texts = [str(cell) for cell in row.cells if cell != ""]
+    units = [text for text in texts if _UNIT.fullmatch(text) and len(text) <= _LONGEST_UNIT]
+    return sum(not re.search(r"\d|(?i:temp|date)", unit) for unit in units) > len(texts) / 2
