@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fem_drift._version import __version__
+from fem_drift.command import simulation_arguments
 from fem_drift.command.examples import EXAMPLES
 
 _TAKE_FORMULAS = ("--drift", "--truth", "--guess", "--petsc")
@@ -45,10 +46,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _add_discretisation(reconstruct)
 
     simulate = command("simulate", "make data from a known drift")
-    add = simulate.add_argument
-    add("problem", type=Path, metavar="PROBLEM.toml", help="the experiment")
-    add("--drift", required=True, metavar="EXPR", help='such as "sin(x)", or "y, -x" in 2-D')
-    add("--out", type=Path, required=True, metavar="FILE", help="CSV or .npy; numbered if several")
+    simulation_arguments.add_to(simulate)
     _add_sampling(simulate)
     _add_discretisation(simulate)
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_drift._typing import Floats
+from fem_drift.discrete.parallel import anywhere
 from fem_drift.forward.assembly import DiscreteModel
 
 NAMES = (
@@ -44,6 +45,7 @@ def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     fluxes = model.fluxes(np.linspace(0, model.end, 21)[1:])
     left, right = (fluxes.weights @ fluxes.modes[:, line.order[[0, -1]]] * [-1, 1]).T
     is_uniform = np.ptp(reaction) == 0 and np.ptp(model.nodal_diffusivity) == 0
+    is_uniform &= not anywhere(space.comm, np.any(model.capacity != 1))
     holds = (
         is_uniform and not (model.steady or model.fixed.any() or problem.source.varies),
         np.abs(np.diff(q)).max() <= 0.2 * max(np.ptp(q), 0.01),

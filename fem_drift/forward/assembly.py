@@ -1,4 +1,4 @@
-"""A problem in numbers: the matrices and loads of  M u_t + (S + C(q) + R) u = F + b."""
+"""A problem in numbers: the matrices and loads of  M u_t + (A + C(q)) u = F + b."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -50,13 +50,14 @@ class _Term:
 
 
 class DiscreteModel:
-    """The equations M u_t + (S + C(q) + R) u = F + b of one experiment, with all but q assembled.
+    """The equations M u_t + (A + C(q)) u = F + b of one experiment, with all but q assembled.
 
     Attributes:
-        diffusivity, reaction: D and c at the quadrature points.
+        capacity, diffusivity, reaction: θ, D and c at the quadrature points.
         stiffness: The entries of S.
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
+        logged: The same for each end whose value is left to a series, from left to right.
         end: The time at which the data are read: T, or zero in the steady state.
         speed: D/L, the drift at which advection equals diffusion.
         least_drift: Below this a drift counts as zero, in whatever is relative to it.
@@ -65,8 +66,9 @@ class DiscreteModel:
     def __init__(self, problem: Definition, space: Space | None = None) -> None:
         self.space = space = space or problem.space
         self.problem, self.steady, layout = problem, problem.steady, space.layout
-        self.end = 0.0 if self.steady else problem.final_time
-        self.diffusivity, self.reaction = problem.coefficients()
+        self.final_time = problem.require_final_time()
+        self.end = 0.0 if self.steady else self.final_time
+        self.capacity, self.diffusivity, self.reaction = problem.coefficients()
         self.stiffness = space.stiffness(self.diffusivity)
         owned = self.diffusivity[: space.owned_cells * len(space.quadrature.reference)]
         sums = parallel.total(space.comm, np.array([np.log(owned).sum(), len(owned)]))
@@ -79,7 +81,7 @@ class DiscreteModel:
         self._sources = [_Term(self.source, count, varies, space.load)]
         self._fluxes: list[_Term] = []
         self._values: list[_Term] = []
-        fitted, taken = [], np.empty(0, dtype=np.int32)
+        fitted, logged, taken = [], np.zeros(layout.size, dtype=bool), np.empty(0, dtype=np.int32)
         for part in problem.parts:
             if not isinstance(part.condition, Value):
                 self._fluxes.append(self._flux(part))
@@ -90,10 +92,14 @@ class DiscreteModel:
             taken = np.concatenate([taken, dofs])
             if part.fields:
                 self._values.append(self._value(part, dofs))
+            elif part.is_logged:
+                logged |= layout.mask(dofs)
             else:
                 fitted.append(layout.mask(dofs))
         self.fixed = layout.mask(taken)
         self.fitted = np.array(fitted, dtype=float).reshape(len(fitted), layout.size)
+        ends = sorted(np.flatnonzero(logged), key=lambda unknown: layout.points[unknown, 0])
+        self.logged = np.equal.outer(ends, np.arange(layout.size)).astype(float)
 
     def _flux(self, part: Part) -> _Term:
         rule = FacetRule(self.space, part.facets)
@@ -123,6 +129,32 @@ class DiscreteModel:
         return self.space.layout.spread(self.problem.diffusivity(self.space.nodes))
 
     @cached_property
+    def inertia(self) -> Floats:
+        """The entries of M = (θ u, v)."""
+        if parallel.anywhere(self.space.comm, np.any(self.capacity != 1)):
+            return self.space.weighted_mass(self.capacity)
+        return self.space.mass
+
+    @cached_property
+    def operator(self) -> Floats:
+        """The entries of A = S + R, which is all that does not depend on the drift."""
+        return self.stiffness + self.reaction_mass
+
+    def convection(self, drift: Floats) -> Floats:
+        """The entries of C(q), which is linear in q. That is given as (component, site)."""
+        return self.space.convection(drift)
+
+    @cached_property
+    def decay(self) -> Floats:
+        """A times a vector of ones, free of the rounding in S."""
+        return np.bincount(self.space.layout.rows, self.reaction_mass, self.space.layout.size)
+
+    @cached_property
+    def mean_capacity(self) -> float:
+        """The mean of θ over Ω."""
+        return float(parallel.total(self.space.layout.comm, self.inertia.sum())) / self.space.volume
+
+    @cached_property
     def reaction_mass(self) -> Floats:
         """The entries of R = (c u, v)."""
         return self.space.weighted_mass(self.reaction)
@@ -135,9 +167,9 @@ class DiscreteModel:
 
     @cached_property
     def sensitivity(self) -> float:
-        """About c + 1/T: how strongly an error in g itself, and not in g″, enters q·∇g."""
+        """About c + θ/T: how strongly an error in g itself, and not in g″, enters q·∇g."""
         reaction = parallel.total(self.space.layout.comm, self.reaction_mass.sum())
-        return abs(reaction) / self.space.volume + 1 / self.problem.final_time
+        return abs(reaction) / self.space.volume + self.mean_capacity / self.final_time
 
     def overlooks(self, times: Floats) -> bool:
         """Whether the source or the boundary data do something between these times unseen."""

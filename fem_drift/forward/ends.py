@@ -32,7 +32,7 @@ class Mismatch(NamedTuple):
 
 
 def stated_ends(model: DiscreteModel) -> list[End]:
-    """The ends whose data are not fitted. In 2-D and 3-D there are none."""
+    """The ends whose data are neither fitted nor logged. In 2-D and 3-D there are none."""
     space, ends = model.space, []
     if space.dimension > 1:
         return []
@@ -43,7 +43,7 @@ def stated_ends(model: DiscreteModel) -> list[End]:
         if not model.fixed[unknown]:
             slope = model.final_flux[unknown] / flux_per_slope
             ends.append(End(side, unknown, False, slope + 0.0, flux_per_slope * unit))
-        elif not model.fitted[:, unknown].any():
+        elif not (model.fitted[:, unknown].any() or model.logged[:, unknown].any()):
             ends.append(End(side, unknown, True, model.final_values[unknown], unit))
     return ends
 

@@ -46,7 +46,7 @@ class Tangents:
         self._fitted_loads = self._stepper.pin * model.fitted
         self._acts = (directions.members >= 0) & ~model.fixed
         self._targets = (directions.members * layout.size + np.arange(layout.size))[self._acts]
-        matrices = (layout.matrix(model.space.convection(each)) for each in directions.sums)
+        matrices = (layout.matrix(model.convection(each)) for each in directions.sums)
         self._convections = [Operator(layout.comm, matrix).mat for matrix in matrices]
         self._state, self._transport = self._convections[0].createVecs()
         self._transports = np.empty(directions.members.shape)

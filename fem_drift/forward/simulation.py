@@ -48,6 +48,8 @@ def simulate_all(
     petsc_options: Options | None,
 ) -> list[fem.Function]:
     """``simulate`` for experiments on one space."""
+    for problem in problems:
+        definition_of(problem).require_no_data("a simulation")
     models = [DiscreteModel(definition_of(problem)) for problem in problems]
     if any(len(model.fitted) for model in models):
         raise InputError("a boundary value of 'fit' needs data. To simulate, give it a number.")

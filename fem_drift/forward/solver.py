@@ -90,9 +90,8 @@ class Forward:
         """
         self._tally[0] += len(self._runs)
         if not callable(drift):
-            convection = self.space.convection(drift)
             for stepper in self._steppers:
-                stepper.factorise(convection)
+                stepper.factorise(drift)
         solutions = []
         for k, run in enumerate(self._runs):
             tangents = None if directions is None else Tangents(run, directions)

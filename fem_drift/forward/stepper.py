@@ -21,19 +21,19 @@ Observer = Callable[[int, Floats], None]
 
 
 class Stepper:
-    """Solves M u_t + (S + C(q) + R) u = F by a singly diagonally implicit Runge-Kutta scheme.
+    """Solves M u_t + (A + C(q)) u = F by a singly diagonally implicit Runge-Kutta scheme.
 
-    All stages share the matrix M/γτ + S + C(q) + R. The steady state is a single step of infinite
+    All stages share the matrix M/γτ + A + C(q). The steady state is a single step of infinite
     length.
     """
 
     def __init__(self, model: DiscreteModel, stepping: Stepping, options: Options | None) -> None:
-        self.model, space, layout = model, model.space, model.space.layout
+        self.model, layout = model, model.space.layout
         self.scheme, self.steps = (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
-        self._shift = self.steps / (self.scheme.diagonal * model.problem.final_time)
+        self._shift = self.steps / (self.scheme.diagonal * model.final_time)
         self.free_entries = ~model.fixed[layout.rows]
-        inertia = self._shift * space.mass * self.free_entries
-        self._base = inertia + (model.stiffness + model.reaction_mass) * self.free_entries
+        inertia = self._shift * model.inertia * self.free_entries
+        self._base = inertia + model.operator * self.free_entries
         self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
         if model.steady:
             options = chosen_options(layout, options)
@@ -64,25 +64,27 @@ class Stepper:
     def _is_even(self) -> bool:
         """Graded cells and contrasts in D hide errors from a residual; short steps magnify them."""
         space, layout = self.model.space, self.model.space.layout
-        diagonals = np.abs(self._base[layout.diagonal]), space.mass[layout.diagonal]
+        diagonals = np.abs(self._base[layout.diagonal]), self.model.inertia[layout.diagonal]
         spreads = [layout.max(each) * layout.max(1 / each) for each in diagonals]
-        is_short = self._shift * space.length > _MOST_SHIFT * self.model.speed
+        is_short = (
+            self._shift * self.model.mean_capacity * space.length > _MOST_SHIFT * self.model.speed
+        )
         return max(spreads) <= _MOST_CONTRAST and not is_short
 
     def suits(self, model: DiscreteModel) -> bool:
         """Whether another experiment has this same matrix."""
         mine = self.model
         same = (
-            model.problem.final_time == mine.problem.final_time
+            model.final_time == mine.final_time
             and np.array_equal(model.fixed, mine.fixed)
-            and np.array_equal(model.diffusivity, mine.diffusivity)
-            and np.array_equal(model.reaction, mine.reaction)
+            and np.array_equal(model.inertia, mine.inertia)
+            and np.array_equal(model.operator, mine.operator)
         )
         return not anywhere(model.space.comm, not same)
 
-    def factorise(self, convection: Floats) -> None:
-        """Take the entries of C(q)."""
-        self.solver.factorise(self._base + convection * self.free_entries)
+    def factorise(self, drift: Floats) -> None:
+        """Take the drift at the quadrature points."""
+        self.solver.factorise(self._base + self.model.convection(drift) * self.free_entries)
 
     def march(
         self, start: Floats, weights: Floats, modes: Floats, observe: Observer | None
@@ -114,8 +116,7 @@ class Run:
         self.level = space.mean(model.initial)
         self.times = times = stepper.scheme.times(model.end, stepper.steps)
         loads, values = model.loads(times), model.values(times)
-        decay = np.bincount(space.layout.rows, model.reaction_mass, space.layout.size)
-        loads.modes[0] -= self.level * decay
+        loads.modes[0] -= self.level * model.decay
         values.modes[0] -= self.level
         free = stepper.solver.scale * ~model.fixed
         self._constant = free * loads.modes[0] + stepper.pin * values.modes[0]
@@ -147,7 +148,7 @@ class Run:
 
         def prepare(*_: object) -> None:
             if (time := next(times, None)) is not None:
-                self.stepper.factorise(self.model.space.convection(drift(time)[0]))
+                self.stepper.factorise(drift(time)[0])
 
         prepare()
         return prepare

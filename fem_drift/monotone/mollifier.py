@@ -76,6 +76,7 @@ def mollify(problem: Problem, samples: Samples, *, smoothing: Smoothing = "auto"
         smoothing: λ in |g(xᵢ) − yᵢ|²/n + λ‖∇·(D∇g)‖². "auto" chooses it from the data, and
             interpolates noise-free samples. "none" always interpolates.
     """
+    definition_of(problem).require_no_data("mollify")
     model = DiscreteModel(definition_of(problem))
     if not isinstance(samples, Samples):
         raise InputError(f"mollify takes Samples(points, values), not {type(samples).__name__}.")
@@ -90,6 +91,7 @@ def make_profile(
 ) -> Profile:
     """Mollify one experiment's data, or interpolate them."""
     space = model.space
+    model.problem.require_no_data("the monotone method")
     if isinstance(smoothing, str):
         require_choice("smoothing", smoothing, ("auto", "none"))
     else:

@@ -2,7 +2,7 @@
 
 With w = ∇·(D∇g), Kψ is the q for which, for all p,
 
-    Σₖ (q·∇gₖ, pₖ) = Σₖ (fₖ − ∂ₜuₖ(T; ψ) − c gₖ + wₖ, pₖ).
+    Σₖ (q·∇gₖ, pₖ) = Σₖ (fₖ − θ ∂ₜuₖ(T; ψ) − c gₖ + wₖ, pₖ).
 
 For one experiment on an interval pₖ = p, so that a fixed point solves the discrete equation at T.
 Otherwise pₖ = p·∇gₖ, which makes K a least-squares solution.
@@ -36,7 +36,7 @@ from fem_drift.problem.statement import Problem
 
 #: Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
 _RIDGE = 1e-15
-#: With c T below this, K contracts a constant in g too slowly to find it.
+#: With c T/θ below this, K contracts a constant in g too slowly to find it.
 _FAINT_DECAY = 0.01
 
 
@@ -49,9 +49,17 @@ def transport_form(q: Any, p: Any, g: Any, dx: ufl.Measure, least_squares: bool)
 
 
 def balance_form(
-    p: Any, g: Any, w: Any, u_t: Any, f: Any, c: Any, dx: ufl.Measure, least_squares: bool
+    p: Any,
+    g: Any,
+    w: Any,
+    u_t: Any,
+    f: Any,
+    c: Any,
+    theta: Any,
+    dx: ufl.Measure,
+    least_squares: bool,
 ) -> ufl.Form:
-    return (f - u_t - c * g + w) * (_along(p, g) if least_squares else p) * dx
+    return (f - theta * u_t - c * g + w) * (_along(p, g) if least_squares else p) * dx
 
 
 class FixedPointMap:
@@ -70,7 +78,7 @@ class FixedPointMap:
         self._balances, transports = [], []
         for model, values, w in zip(models, derivatives.profiles, derivatives.laplacians):
             g, f = layout.function(values), model.source(np.array([model.end]))[0]
-            known = map(space.quadrature_function, (f, model.reaction))
+            known = map(space.quadrature_function, (f, model.reaction, model.capacity))
             data = g, layout.function(w), self._rate, *known
             self._balances.append(
                 forms.bind(balance_form, [drifts.V], *data, least_squares=least_squares)
@@ -107,7 +115,7 @@ class FixedPointMap:
 def _has_free_level(model: DiscreteModel) -> bool:
     """Whether nothing to speak of ties the level of u to the equation at T."""
     space = model.space
-    decay = np.abs(model.reaction).max(initial=0) * model.end
+    decay = np.abs(model.reaction / model.capacity).max(initial=0) * model.end
     return not model.steady and not anywhere(space.comm, decay > _FAINT_DECAY or model.fixed.any())
 
 
@@ -132,6 +140,8 @@ class DriftOperator:
         petsc_options: Options | None = None,
     ) -> None:
         models, profiles, self._is_single = pair_up(problem, g)
+        for model in models:
+            model.problem.require_no_data("DriftOperator")
         self._space = space = models[0].space
         require_determined(space, len(models))
         stepping = Stepping(scheme, steps, default_steps(space.dimension))

@@ -37,7 +37,7 @@ class Flux(Condition):
 
 
 class Value(Condition):
-    """u itself, or "fit" for a constant that is taken from the data."""
+    """u itself, "fit" for a constant taken from the data, or "data" for a series' sensor."""
 
 
 def describe(condition: Condition, position: int) -> str:

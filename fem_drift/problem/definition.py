@@ -1,7 +1,9 @@
 """A problem as the inner layers read it: checked, and placed on its mesh."""
 
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from datetime import datetime
 from pathlib import Path
 from types import EllipsisType
 from typing import Any, NamedTuple
@@ -16,14 +18,28 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_positive
 from fem_drift.problem.boundary import Condition, Gradient, Value, describe, find_facets
 from fem_drift.problem.coefficients import Field, vector_fields
+from fem_drift.problem.units import Units
+
+#: What may stand for the initial profile.
+INITIAL_WORDS = ("data",)
+
+_NO_FINAL_TIME = (
+    'final_time is missing from [equation]. Give a number, or "steady" (math.inf in Python). '
+    "Only a series, whose readings have times, can do without it."
+)
 
 
 class Part(NamedTuple):
-    """A boundary condition on this mesh. A value to be fitted has no fields."""
+    """A boundary condition on this mesh. A value that is "fit" or "data" has no fields."""
 
     condition: Condition
     facets: Indices
     fields: list[Field]
+
+    @property
+    def is_logged(self) -> bool:
+        """Whether its value comes from a series."""
+        return not self.fields and self.condition.value == "data"
 
 
 class Definition:
@@ -33,6 +49,10 @@ class Definition:
         clock: The ``Constant`` that stands for t, if any.
         files: What a problem file read.
         tables: The report's entry for each of its tables.
+        initial_from: The word that stands for the initial profile, if any. ``initial`` is then 0.
+        is_heat: Whether the drift is a Darcy flux.
+        start: The date of time zero, if known.
+        restate: Reads the problem file's entries again for another final time and start.
     """
 
     def __init__(
@@ -45,21 +65,32 @@ class Definition:
         initial: Coefficient,
         boundary: Iterable[Condition],
         time: fem.Constant | EllipsisType | None,
-        final_time: float,
+        final_time: float | None,
+        capacity: Coefficient,
     ) -> None:
         self.space = space = Space(V)
-        self.final_time = math.inf
-        if final_time != math.inf:
+        self.final_time = None if final_time is None else math.inf
+        if final_time is not None and final_time != math.inf:
             self.final_time = require_positive("final_time", final_time)
         self.steady = self.final_time == math.inf
         self.files: tuple[Path, ...] = ()
         self.tables: tuple[dict[str, Any], ...] = ()
+        self.units: Units | None = None
+        self.is_heat = False
+        self.start: datetime | None = None
+        self.restate: Callable[[float, datetime | None], Definition] | None = None
         self.clock = clock = None if time is ... else time
         if clock is not None and (not isinstance(clock, fem.Constant) or clock.ufl_shape):
             raise InputError("time must be a scalar fem.Constant, or None.")
+        if initial is None and final_time is None:
+            raise InputError(f"{_NO_FINAL_TIME} Unless it is steady, it also needs initial.")
         if initial is None and not self.steady:
             raise InputError("a transient problem needs initial, the profile at time zero.")
+        self.initial_from: str | None = None
+        if isinstance(initial, str) and initial in INITIAL_WORDS and not self.steady:
+            self.initial_from, initial = initial, 0
 
+        self.capacity = Field("capacity", capacity, space.mesh, clock)
         self.diffusivity = Field("diffusivity", diffusivity, space.mesh, clock)
         self.reaction = Field("reaction", reaction, space.mesh, clock)
         self.source = Field("source", source, space.mesh, clock)
@@ -67,6 +98,40 @@ class Definition:
         self.parts = self._place(boundary, clock)
         self._check_time(time)
         self.coefficients()
+
+    @property
+    def uses_data(self) -> bool:
+        """Whether the initial profile or a boundary value is to come from a series."""
+        return self.initial_from == "data" or any(part.is_logged for part in self.parts)
+
+    def require_no_data(self, user: str) -> None:
+        """Refuse "data" on behalf of something that has no series to take them from."""
+        if self.uses_data:
+            raise InputError(
+                f"this problem takes its initial profile or a boundary value from a series "
+                f"('data'), and {user} has none. Give a number, an expression or a table instead."
+            )
+
+    def require_final_time(self) -> float:
+        """The final time, where no series is there to give one."""
+        if self.final_time is None:
+            raise InputError(_NO_FINAL_TIME)
+        return self.final_time
+
+    def over(self, final_time: float, start: np.datetime64 | None) -> "Definition":
+        """A copy that runs to this time, from this date if one is given."""
+        if self.steady:
+            raise InputError(
+                "a steady problem cannot follow readings over time. Leave out final_time, and "
+                "give initial."
+            )
+        final_time = require_positive("final_time", final_time)
+        date = self.start if start is None else start.astype("datetime64[us]").item()
+        if self.restate is not None:
+            return self.restate(final_time, date)
+        other = copy.copy(self)
+        other.final_time, other.start = final_time, date
+        return other
 
     def _place(self, boundary: Iterable[Condition], clock: fem.Constant | None) -> list[Part]:
         conditions = list(boundary) if isinstance(boundary, Iterable) else [boundary]
@@ -77,9 +142,11 @@ class Definition:
             zip(conditions, find_facets(self.space, conditions))
         ):
             name, value = describe(condition, i), condition.value
-            if isinstance(value, str) and value == "fit":
+            if isinstance(value, str) and value in ("fit", "data"):
                 if not isinstance(condition, Value):
-                    raise InputError(f"{name} cannot be 'fit'; only a value can.")
+                    raise InputError(f"{name} cannot be {value!r}; only a value can.")
+                if value == "data":
+                    self._check_logged(name)
                 fields = []
             elif isinstance(condition, Gradient):
                 fields = vector_fields(name, value, domain, clock)
@@ -89,8 +156,19 @@ class Definition:
                 parts.append(Part(condition, facets, fields))
         return parts
 
+    def _check_logged(self, name: str) -> None:
+        if self.space.dimension > 1:
+            raise InputError(
+                f"{name} can be 'data' only at an end of an interval. Give an expression."
+            )
+        if self.steady:
+            raise InputError(
+                f"{name} is 'data', which follows a sensor over time, in a steady problem. Use "
+                "'fit' for a constant, or leave out final_time."
+            )
+
     def _check_time(self, time: fem.Constant | EllipsisType | None) -> None:
-        for field in (self.diffusivity, self.reaction):
+        for field in (self.capacity, self.diffusivity, self.reaction):
             if field.varies:
                 raise InputError(f"{field.name} cannot depend on time. Remove t from it.")
         forcing = [self.source, *(field for part in self.parts for field in part.fields)]
@@ -110,26 +188,32 @@ class Definition:
         """Check at the nodes too, which unlike quadrature points reach the boundary."""
         nodes, space = self.space.nodes, self.space
         for field in (self.reaction, self.source, self.initial):
-            field(nodes, 0.0 if self.steady else self.final_time)
-        if anywhere(space.comm, np.any(self.diffusivity(nodes) <= 0)):
-            raise InputError("diffusivity must be positive everywhere, up to the boundary.")
+            field(nodes, 0.0 if self.steady else self.final_time or 0.0)
+        for field in (self.diffusivity, self.capacity):
+            if anywhere(space.comm, np.any(field(nodes) <= 0)):
+                raise InputError(f"{field.name} must be positive everywhere, up to the boundary.")
 
-    def coefficients(self) -> tuple[Floats, Floats]:
-        """D and c at the quadrature points, checked to give one solution."""
+    def coefficients(self) -> tuple[Floats, Floats, Floats]:
+        """θ, D and c at the quadrature points, checked to give one solution."""
         space = self.space
-        diffusivity = self.diffusivity(space.quadrature)
+        diffusivity, capacity = self._positive(self.diffusivity), self._positive(self.capacity)
         reaction = self.reaction(space.quadrature)
-        with collectively(space.comm):
-            if np.any(diffusivity <= 0):
-                worst = diffusivity.argmin()
-                raise InputError(
-                    f"diffusivity must be positive, but is {diffusivity[worst]:g} at "
-                    f"{describe_point(space.quadrature.x[: space.dimension, worst])}."
-                )
         is_anchored = any(isinstance(part.condition, Value) for part in self.parts)
         if self.steady and not is_anchored and not anywhere(space.comm, reaction.any()):
             raise InputError(
                 "this steady problem has no unique solution: any constant could be added to u. "
                 "Fix the value on part of the boundary ('fit' will do), or give a reaction."
             )
-        return diffusivity, reaction
+        return capacity, diffusivity, reaction
+
+    def _positive(self, field: Field) -> Floats:
+        space = self.space
+        values = field(space.quadrature)
+        with collectively(space.comm):
+            if np.any(values <= 0):
+                worst = values.argmin()
+                raise InputError(
+                    f"{field.name} must be positive, but is {values[worst]:g} at "
+                    f"{describe_point(space.quadrature.x[: space.dimension, worst])}."
+                )
+        return values

@@ -12,7 +12,7 @@ from fem_drift.problem.definition import Definition
 
 
 class Problem:
-    """One experiment: u_t − ∇·(D∇u) + q·∇u + c u = f with everything known but the drift q.
+    """One experiment: θ u_t − ∇·(D∇u) + q·∇u + c u = f with everything known but the drift q.
 
     Coefficients are numbers, UFL expressions, ``Constant``s, ``Function``s or callables of x, in
     any consistent units. They are read anew by each call that takes the problem.
@@ -22,11 +22,14 @@ class Problem:
         diffusivity: D > 0, in length²/time.
         reaction: c, in 1/time.
         source: f, in units of u per time.
-        initial: u at time zero. The steady state needs none.
+        initial: u at time zero, or "data" for the first readings of a series. The steady state
+            needs none.
         boundary: ``Gradient``, ``Flux`` and ``Value`` conditions. A part left out has no flux.
         time: The ``Constant`` that stands for t in the source and the boundary data. If they hold
             constants of which none is the time, say so with ``None``.
-        final_time: The time T of the measurement, or ``math.inf`` for the steady state.
+        final_time: The time T of the measurement, or ``math.inf`` for the steady state. A series
+            needs none, and ends with its last reading.
+        capacity: θ > 0, such as a porosity or a ratio of heat capacities.
 
     Raises:
         InputError: If the problem is incomplete or has no unique solution.
@@ -42,7 +45,8 @@ class Problem:
         initial: Coefficient = None,
         boundary: Iterable[Condition] = (),
         time: fem.Constant | EllipsisType | None = ...,
-        final_time: float,
+        final_time: float | None = None,
+        capacity: Coefficient = 1,
     ) -> None:
         self._definition = Definition(
             V,
@@ -53,6 +57,7 @@ class Problem:
             boundary=boundary,
             time=time,
             final_time=final_time,
+            capacity=capacity,
         )
 
     @property
@@ -61,8 +66,8 @@ class Problem:
         return self._definition.space.V
 
     @property
-    def final_time(self) -> float:
-        """The time T of the measurement."""
+    def final_time(self) -> float | None:
+        """The time T of the measurement, unless that is left to a series."""
         return self._definition.final_time
 
 

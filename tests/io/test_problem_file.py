@@ -30,7 +30,6 @@ def read(tmp_path):
         ("[boundary]", "[boundry]", "Did you mean 'boundary'"),
         ("left =", "top =", "'top'"),
         ("gradient = 1 ", "gradient = 1, flux = 1 ", "boundary.left needs exactly one"),
-        ("final_time = 1.0", "", "final_time is missing"),
         ("final_time = 1.0", 'final_time = "stedy"', "Did you mean 'steady'"),
         ("final_time = 1.0", 'final_time = "steady"', "boundary.right.gradient.*'t'"),
         ("final_time = 1.0", "final_time = 0", "final_time must be a positive"),

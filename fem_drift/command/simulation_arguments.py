@@ -1,0 +1,12 @@
+"""The arguments that only ``fem-drift simulate`` takes."""
+
+import argparse
+from pathlib import Path
+
+
+def add_to(parser: argparse.ArgumentParser) -> None:
+    """Declare them."""
+    add = parser.add_argument
+    add("problem", type=Path, metavar="PROBLEM.toml", help="the experiment")
+    add("--drift", required=True, metavar="EXPR", help='such as "sin(x)", or "y, -x" in 2-D')
+    add("--out", type=Path, required=True, metavar="FILE", help="CSV or .npy; numbered if several")

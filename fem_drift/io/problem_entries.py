@@ -1,0 +1,118 @@
+"""The entries of a problem file: numbers, expressions, tables and boundary conditions."""
+
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_drift.errors import InputError, about, require_choice
+from fem_drift.io import expressions
+from fem_drift.io.tables.coefficient import Ranges, Tabulated
+from fem_drift.io.tables.reader import Request, read_table
+from fem_drift.problem.boundary import Condition, Flux, Gradient, Value
+from fem_drift.problem.coefficients import Formula, require_bounded
+
+_CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
+
+
+def section(given: Any, name: str, known: Collection[str]) -> dict[str, Any]:
+    """A TOML table that has none but the known keys."""
+    if not isinstance(given, dict):
+        raise InputError(f"{name} must be a table with the keys {', '.join(known)}.")
+    with about(name):
+        for key in given:
+            require_choice("key", key, known)
+    return given
+
+
+def number(given: Any) -> float:
+    """A number, or an expression without variables such as "10*86400"."""
+    if isinstance(given, bool) or not isinstance(given, int | float | str):
+        raise InputError(f"expected a number, not {given!r}.")
+    (formula,) = expressions.parse(str(given).replace("inf", "1e999"), ())
+    return float(formula.along("x", np.zeros(1))(np.zeros(1))[0])
+
+
+def _with_keys_for_options(message: str) -> str:
+    """Reword the advice for a data file, since the command's options do not reach these tables."""
+    message = re.sub(r"--columns (\d+),(\d+)", r"columns = [\1, \2]", message)
+    message = re.sub(r"--decimal (comma|point)", r'decimal = "\1"', message)
+    return re.sub(r"(?<!\S)--(columns|sheet)\b", r"the key \1", message)
+
+
+def word_among(given: Any, words: Collection[str]) -> str | None:
+    """The word that an entry spells, if it is one of these."""
+    word = given.strip().lower() if isinstance(given, str) else None
+    return word if word in words else None
+
+
+def file_in(folder: Path, name: Any) -> Path:
+    """The path of a file that an entry names."""
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"expected a file's name in quotes, not {name!r}.")
+    return folder / name
+
+
+class Entries:
+    """Turns entries into formulas.
+
+    Attributes:
+        tables: The report's entry for each table read so far, by its key and its file.
+    """
+
+    def __init__(self, folder: Path, dimension: int) -> None:
+        self._folder, self._dimension = folder, dimension
+        self.tables: dict[tuple[str, Path], dict[str, Any]] = {}
+
+    def condition(self, side: str, on: Any, spec: Any, ranges: Ranges) -> Condition:
+        """The condition under a key of [boundary], which names the facets ``on``."""
+        if len(section(spec, f"boundary.{side}", _CONDITIONS)) != 1:
+            raise InputError(f"boundary.{side} needs exactly one of {', '.join(_CONDITIONS)}.")
+        ((kind, given),) = spec.items()
+        name = f"boundary.{side}.{kind}"
+        if word := word_among(given, ("fit", "data")):
+            return _CONDITIONS[kind](word, on)
+        parts = given if kind == "gradient" and isinstance(given, list) else [given]
+        if kind == "gradient" and len(parts) != self._dimension:
+            raise InputError(f"{name} needs a list of {self._dimension} components, or use flux.")
+        formulas = [self.formula(name, part, ranges, on_boundary=True) for part in parts]
+        return _CONDITIONS[kind](formulas if kind == "gradient" else formulas[0], on)
+
+    def formula(self, name: str, given: Any, ranges: Ranges, on_boundary: bool = False) -> Formula:
+        """A number, an expression or a table, in the variables of ``ranges``."""
+        with about(name):
+            if isinstance(given, dict):
+                is_series = on_boundary and self._dimension == 1 and "t" in ranges
+                return self._table(given, {"t": ranges["t"]} if is_series else ranges, name)
+            if isinstance(given, bool) or not isinstance(given, int | float | str):
+                raise InputError(
+                    f'expected a number, a quoted expression or {{ file = "…" }}, not {given!r}.'
+                )
+            if str(given).lower().endswith((".csv", ".txt", ".dat", ".xlsx", ".npy")):
+                raise InputError(f'to read a table, write {{ file = "{given}" }}.')
+            if isinstance(given, float) and not math.isfinite(given):
+                raise InputError(f"{given} is not finite. Give a finite number.")
+            (formula,) = expressions.parse(str(given), ranges)
+            # A boundary datum need be finite on its own side only.
+            if not (on_boundary and formula.variables - {"t"}):
+                require_bounded(formula, ranges)
+            return formula
+
+    def _table(self, given: dict[str, Any], ranges: Ranges, name: str) -> Tabulated:
+        section(given, "table", ("file", "columns", "variable", "decimal", "sheet"))
+        if "file" not in given or not isinstance(given.get("columns", ""), list | str):
+            raise InputError('write a table as { file = "name.csv", columns = ["depth", "T"] }.')
+        path = file_in(self._folder, given["file"])
+        is_measured = name == "initial"
+        options = given.get("decimal"), given.get("sheet")
+        try:
+            table = read_table(path, Request(given.get("columns"), 1, *options, may_be_typed=True))
+        except InputError as error:
+            raise InputError(_with_keys_for_options(str(error))) from None
+        with about(path):
+            found = Tabulated(table, ranges, given.get("variable"), is_measured)
+        self.tables[name, path] = {"key": name, **found.origin.facts, "gaps": found.gaps}
+        return found
