@@ -28,10 +28,11 @@ _MOST_ROOT = 60
 
 
 class Found(NamedTuple):
-    """Where the search ended, and whether that was for an implausible drift ahead."""
+    """Where the search ended, whether that was for an implausible drift ahead, and its stops."""
 
     iterate: Iterate
     hit_limit: bool
+    stops: list[Iterate]
 
 
 def search(solver: GaussNewton) -> Found:
@@ -43,11 +44,11 @@ def search(solver: GaussNewton) -> Found:
         iterate = solver.at(start, prior)
         # A weight that calls the guess typical, so that the first steps do not flatten it.
         weight = min(iterate.weight, iterate.posterior.weight_for(start))
-        return _follow(solver, solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED))
+        return follow(solver, solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED))
     iterate = solver.descend(solver.at(start, prior), ROUGHLY_SETTLED)
     if (better := _other_basin(solver, iterate)) is not None:
         iterate = solver.descend(solver.at(better, prior), ROUGHLY_SETTLED)
-    return _follow(solver, iterate)
+    return follow(solver, iterate)
 
 
 def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
@@ -71,7 +72,7 @@ def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
     return best
 
 
-def _follow(solver: GaussNewton, iterate: Iterate) -> Found:
+def follow(solver: GaussNewton, iterate: Iterate) -> Found:
     """Move the weight towards what the data favour, converging at each stop."""
     shape = solver.misfit.shape
     stride, heading, stops = _LONGEST_STRIDE, 0.0, [iterate]
@@ -80,8 +81,8 @@ def _follow(solver: GaussNewton, iterate: Iterate) -> Found:
         wanted = np.log(iterate.posterior.best_weight / iterate.weight)
         if wanted * heading < 0 or len(stops) > _MOST_STOPS:
             stride = min(stride, abs(heading)) / 2
-        if min(abs(wanted), stride) < _SHORTEST_STRIDE:
-            return Found(solver.descend(iterate), False)
+        if min(abs(wanted), stride) < _SHORTEST_STRIDE or shape.size == 1:
+            return Found(solver.descend(iterate), False, stops)
         heading = float(np.clip(wanted, -stride, stride))
         settled = ROUGHLY_SETTLED if abs(wanted) > 1 else 10 * SETTLED
         iterate = solver.descend(replace(iterate, weight=iterate.weight * np.exp(heading)), settled)
@@ -89,6 +90,6 @@ def _follow(solver: GaussNewton, iterate: Iterate) -> Found:
             break
         stops.append(iterate)
     if solver.is_spent:
-        return Found(replace(iterate, converged=False), False)
+        return Found(replace(iterate, converged=False), False, stops)
     best = max(stops, key=lambda each: each.posterior.evidence(each.weight))
-    return Found(solver.descend(best), True)
+    return Found(solver.descend(best), True, stops)

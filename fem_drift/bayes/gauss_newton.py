@@ -56,7 +56,7 @@ class GaussNewton:
 
     def use(self, misfit: Misfit) -> None:
         """Go on with another misfit."""
-        self.misfit, self.noise = misfit, misfit.noise.level
+        self.misfit, self.noise = misfit, misfit.level
 
     @property
     def is_spent(self) -> bool:
@@ -65,7 +65,7 @@ class GaussNewton:
 
     def at(self, parameters: Floats, prior: Prior, weight: float | None = None) -> Iterate:
         """Linearise. The default weight leaves the drift all but constant."""
-        posterior = Posterior(self.misfit.linearise(parameters), prior, self.noise)
+        posterior = self.misfit.linearise(parameters).posterior(prior, self.noise, weight)
         weight = posterior.stiffest if weight is None else weight
         self.noise = replace(self.noise, sigma=posterior.sigma(weight))
         return Iterate(posterior, weight)
@@ -76,7 +76,8 @@ class GaussNewton:
             posterior, start, point = iterate.posterior, iterate.parameters, iterate.posterior.point
             step = posterior.optimum(iterate.weight) - start
             now = point.squares + posterior.penalty(iterate.weight, start)
-            promise = now - posterior.predicted(iterate.weight, start + step)
+            promise = now - point.predicted(start + step)
+            promise -= posterior.penalty(iterate.weight, start + step)
             variance = max(self.noise.sigma**2, (now + point.floor) / self.noise.count)
             change = max(self.misfit.shape.relative(-step, start), np.abs(step).max())
             if promise <= settled * variance or change <= self.settings.tolerance:

@@ -1,4 +1,4 @@
-"""The Bayesian method from end to end: search, revise the noise and the steps, choose a prior."""
+"""Profiles from end to end: search, revise the noise and the steps, choose a prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +12,15 @@ from fem_drift import limits
 from fem_drift.bayes import checks
 from fem_drift.bayes.continuation import Found, search
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
-from fem_drift.bayes.misfit import Misfit
+from fem_drift.bayes.misfit import ProfileMisfit
+from fem_drift.bayes.estimate import BayesEstimate, BayesSettings, band_of, convergence_of, most_probable_prior, under_each_prior
 from fem_drift.bayes.noise import NoiseModel, scatter
 from fem_drift.bayes.posterior import Posterior, half_width, shares_of
 from fem_drift.bayes.priors import total_variation
-from fem_drift.bayes.shapes import PiecewiseLinear
+from fem_drift.bayes.shapes import steady_shape
 from fem_drift.errors import InputError
 from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.solver import Forward
+from fem_drift.forward.solver import Forward, Solution
 from fem_drift.forward.time_error import resolve_time
 from fem_drift.method import Convergence, Estimate, Experiment, ExperimentFit, Settings
 
@@ -29,30 +30,6 @@ _DEFAULT_STEPS = 20
 _SMOOTH_SHARE = 0.25
 
 
-@dataclass(frozen=True, kw_only=True)
-class BayesSettings(Settings):
-    """As the arguments of ``reconstruct``."""
-
-    prior: str
-
-    def reported(self) -> dict[str, Any]:
-        return {"method": "bayes", **super().reported(), "prior": self.prior}
-
-
-@dataclass(frozen=True, kw_only=True)
-class BayesEstimate(Estimate):
-    """The most probable drift, with its 95% band.
-
-    Attributes:
-        hit_limit: Whether the search stopped because the data ask for an implausible drift.
-    """
-
-    lower: fem.Function
-    upper: fem.Function
-    prior_weight: float
-    hit_limit: bool
-
-
 def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> BayesEstimate:
     """Fit the drift to the samples through the forward model."""
     models, data = [each.model for each in experiments], [each.data for each in experiments]
@@ -60,96 +37,66 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> B
     if len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
     stepping = Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS)
-    forward, shape = Forward(models, stepping, settings.petsc_options), PiecewiseLinear(models[0])
-    solver = GaussNewton(Misfit(shape, forward, data, NoiseModel.white(data)), settings)
+    forward, shape = Forward(models, stepping, settings.petsc_options), steady_shape(models[0], settings.varies)
+    misfit = ProfileMisfit(shape, forward, data, NoiseModel.white(data))
+    solver = GaussNewton(misfit, settings)
     solver.announce(np.zeros(shape.size))
 
-    found = search(solver)
-    if found.iterate.converged and (noise := checks.revealed_noise(solver, found.iterate)):
-        solver.use(replace(solver.misfit, noise=noise))
+    found, time_error = search(solver), None
+    if found.iterate.converged and (noise := checks.revealed_noise(misfit, found.iterate)):
+        solver.use(misfit := replace(misfit, noise=noise))
         found = search(solver)
-    (iterate, hit_limit), time_error = _refine_steps(solver, found)
-    if iterate.converged and settings.prior == "blocky":
-        iterate = _sharpen(solver, iterate, shape)
-    elif iterate.converged and not hit_limit:
-        iterate = _most_probable_prior(solver, iterate)
-    if iterate.converged:
-        iterate = solver.finish(iterate)
-
-    posterior, parameters = iterate.posterior, iterate.parameters
-    candidates = _under_each_prior(solver, iterate)
-    shares = shares_of(candidates)
-    if settings.prior == "blocky":  # fitted to the data, it alone would be too sure of each edge
-        candidates = [posterior, *candidates]
-        shares = np.r_[1 - _SMOOTH_SHARE, _SMOOTH_SHARE * shares]
-    reach = half_width(candidates, shares, parameters)
-    walk_variance = (posterior.sigma(iterate.weight) * shape.speed) ** 2 / iterate.weight
-    features = posterior.freedom(iterate.weight) - (solver.misfit.size - shape.size)
-    fits, forward = _fits(solver, iterate), solver.misfit.forward
-    reason = "max_iterations" if solver.is_spent else "stalled"
-    reason = "tolerance" if iterate.converged else reason
-    return BayesEstimate(
-        drift=shape.function(parameters),
-        fits=fits,
-        convergence=Convergence(
-            reason, solver.history, forward.solves, forward.stepping, time_error
-        ),
-        resolution=space.length / features,
-        lower=shape.function(parameters - reach, "lower"),
-        upper=shape.function(parameters + reach, "upper"),
-        prior_weight=space.length / walk_variance,
-        hit_limit=hit_limit,
-    )
-
-
-def _refine_steps(solver: GaussNewton, found: Found) -> tuple[Found, float | None]:
-    """Search again with more time steps until they no longer matter; and their error."""
-    time_error = None
     while found.iterate.converged:
-        misfit, iterate = solver.misfit, found.iterate
         refined, time_error = resolve_time(
             misfit.forward,
-            iterate.posterior.point.solutions,
-            partial(_solve_with, misfit, iterate),
-            partial(checks.effect_of_steps, solver, iterate),
+            checks.dense(found.iterate).point.solutions,
+            partial(_solve_with, misfit, found.iterate),
+            partial(checks.effect_of_steps, misfit, found.iterate),
             checks.TIME_ERROR,
         )
         if refined is misfit.forward:
             break
-        solver.misfit = misfit.with_forward(refined)
+        solver.misfit = misfit = misfit.with_forward(refined)
         found = search(solver)
-    return found, time_error
+
+    iterate = found.iterate
+    if iterate.converged and settings.prior == "blocky":
+        iterate = _sharpen(solver, iterate)
+    elif iterate.converged and not found.hit_limit:
+        iterate = most_probable_prior(solver, iterate)
+    if iterate.converged:
+        iterate = solver.finish(iterate)
+    candidates = under_each_prior(solver, iterate)
+    shares = shares_of(candidates)
+    if settings.prior == "blocky":  # fitted to the data, it alone would be too sure of each edge
+        candidates = [iterate.posterior, *candidates]
+        shares = np.r_[1 - _SMOOTH_SHARE, _SMOOTH_SHARE * shares]
+    band, fits = band_of(solver, iterate, candidates, shares), _fits(misfit, iterate)
+    work = misfit.forward.solves, misfit.forward.stepping, time_error
+    return BayesEstimate(
+        drift=band.drift,
+        fits=fits,
+        convergence=convergence_of(solver, iterate, *work),
+        resolution=band.resolution,
+        band=band,
+        hit_limit=found.hit_limit,
+    )
 
 
-def _solve_with(misfit: Misfit, iterate: Iterate, forward: Forward) -> list:
+def _solve_with(misfit: ProfileMisfit, iterate: Iterate, forward: Forward) -> list[Solution]:
     return misfit.with_forward(forward).solve(iterate.parameters)
 
 
-def _under_each_prior(solver: GaussNewton, iterate: Iterate) -> list[Posterior]:
-    """The linearised problem under each of the shape's candidate priors."""
-    priors = map(solver.misfit.whole_prior, solver.misfit.shape.priors)
-    return [Posterior(iterate.posterior.point, prior, solver.noise) for prior in priors]
-
-
-def _most_probable_prior(solver: GaussNewton, iterate: Iterate) -> Iterate:
-    """Move to the candidate prior that the data favour, if Gauss-Newton converges there."""
-    candidates = _under_each_prior(solver, iterate)
-    best = candidates[int(shares_of(candidates).argmax())]
-    if best is candidates[0]:
-        return iterate
-    moved = solver.descend(Iterate(best, best.best_weight))
-    return moved if moved.converged else iterate
-
-
-def _sharpen(solver: GaussNewton, iterate: Iterate, shape: PiecewiseLinear) -> Iterate:
+def _sharpen(solver: GaussNewton, iterate: Iterate) -> Iterate:
     """Reweight towards total variation. Most rounds need only the linearised problem."""
+    shape = solver.misfit.shape
     for _ in range(8):
         posterior, parameters = iterate.posterior, iterate.parameters
         for _ in range(20):
             prior = solver.misfit.whole_prior(
                 total_variation(shape.knots, shape.peclet(parameters))
             )
-            posterior = Posterior(posterior.point, prior, solver.noise)
+            posterior = posterior.point.posterior(prior, solver.noise)
             before, parameters = parameters, posterior.optimum(posterior.best_weight)
             if shape.relative(parameters - before, parameters) < 1e-3:
                 break
@@ -163,9 +110,10 @@ def _sharpen(solver: GaussNewton, iterate: Iterate, shape: PiecewiseLinear) -> I
     return iterate
 
 
-def _fits(solver: GaussNewton, iterate: Iterate) -> list[ExperimentFit]:
-    misfit, posterior, fits = solver.misfit, iterate.posterior, []
-    share = posterior.freedom(iterate.weight) / sum(each.compressed.count for each in misfit.data)
+def _fits(misfit: ProfileMisfit, iterate: Iterate) -> list[ExperimentFit]:
+    posterior, fits = checks.dense(iterate), []
+    freedom = posterior.freedom(iterate.weight) + posterior.prior.fixed.shape[0]
+    share = freedom / sum(each.compressed.count for each in misfit.data)
     for k, (data, solution) in enumerate(zip(misfit.data, posterior.point.solutions)):
         if len(misfit.data) == 1 and not misfit.noise.is_correlated:
             sigma = misfit.noise.sigmas[0] * posterior.sigma(iterate.weight)
@@ -173,6 +121,6 @@ def _fits(solver: GaussNewton, iterate: Iterate) -> list[ExperimentFit]:
             count = data.compressed.count
             squares = data.compressed.squares(data.compressed.residual(solution.profile))
             sigma = data.sigma or max(scatter(squares, count, share * count), data.least_sigma)
-        mismatch = checks.contradicted_end(solver, iterate, k) if iterate.converged else None
+        mismatch = checks.contradicted_end(misfit, iterate, k) if iterate.converged else None
         fits.append(ExperimentFit(solution.profile, float(sigma), misfit.noise.errors[k], mismatch))
     return fits

@@ -7,35 +7,50 @@ its distance from the data, in units of their range.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.noise import NoiseModel
+from fem_drift.bayes.noise import NoiseLevel, NoiseModel
+from fem_drift.bayes.dense import DensePoint
+from fem_drift.bayes.posterior import Point
 from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.shapes import Shape
 from fem_drift.data.observations import Observations
 from fem_drift.forward.solver import Forward, Solution
 
 
-class Linearised(NamedTuple):
-    """Near θ₀, the sum of squares is |residual − jacobian (θ − θ₀)|² + floor."""
+class Misfit(Protocol):
+    """What the search needs of the data and the forward model.
 
-    parameters: Floats
-    residual: Floats
-    jacobian: Floats
-    floor: float
-    solutions: list[Solution]
+    Attributes:
+        size: The number of parameters, of which the shape's come first.
+    """
+
+    shape: Shape
+    size: int
 
     @property
-    def squares(self) -> float:
-        """The sum of squares at θ₀, less the floor."""
-        return float(self.residual @ self.residual)
+    def level(self) -> NoiseLevel:
+        """What is known of σ at the start."""
+
+    @property
+    def signal(self) -> float:
+        """The sum of squares that a constant profile would leave."""
+
+    def whole_prior(self, prior: Prior) -> Prior:
+        """A prior on the drift, extended to all parameters."""
+
+    def squares(self, parameters: Floats) -> float:
+        """The sum of squares, less the floor that no drift changes."""
+
+    def linearise(self, parameters: Floats) -> Point:
+        """That, with its derivatives."""
 
 
 @dataclass(eq=False)
-class Misfit:
+class ProfileMisfit:
     """Whitened residuals, from a shape of the drift through the forward model to the data."""
 
     shape: Shape
@@ -54,18 +69,23 @@ class Misfit:
         self.size = int(ends[-1])
 
     @property
+    def level(self) -> NoiseLevel:
+        """What is known of σ at the start."""
+        return self.noise.level
+
+    @property
     def signal(self) -> float:
         """The sum of squares that a constant profile would leave."""
         whitened = self.noise.whiten([each.compressed.target for each in self.data])
         return float(whitened @ whitened)
 
-    def with_forward(self, forward: Forward) -> "Misfit":
+    def with_forward(self, forward: Forward) -> "ProfileMisfit":
         """The same with other time steps."""
         return replace(self, forward=forward)
 
     def whole_prior(self, prior: Prior) -> Prior:
         """A prior on the drift, extended to all parameters."""
-        return prior.extended(np.full(self.size - self.shape.size, BROAD))
+        return prior.extended(np.eye(self.size - self.shape.size) / BROAD)
 
     def solve(
         self, parameters: Floats, sensitive: bool = False, nudges: Sequence[Floats] | None = None
@@ -90,7 +110,7 @@ class Misfit:
         residual = self.residual(self.solve(parameters))
         return float(residual @ residual)
 
-    def linearise(self, parameters: Floats) -> Linearised:
+    def linearise(self, parameters: Floats) -> DensePoint:
         """The residual and its exact Jacobian."""
         solutions, blocks, count = self.solve(parameters, sensitive=True), [], self.shape.size
         for each, solution, unit, own in zip(self.data, solutions, self._units, self._fitted):
@@ -100,6 +120,6 @@ class Misfit:
             block[:, :count], block[:, own] = seen[:, :count], unit * seen[:, count:]
             blocks.append(block)
         jacobian = self.noise.whiten(blocks)
-        return Linearised(
+        return DensePoint(
             parameters, self.residual(solutions), jacobian, self.noise.floor, solutions
         )

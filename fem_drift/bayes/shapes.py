@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.priors import Prior, smooth_priors
+from fem_drift.bayes.priors import Prior, constant, priors_in_time, smooth_priors
+from fem_drift.discrete.space import Space
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.sensitivity import Directions
 
@@ -20,12 +23,16 @@ class Shape(ABC):
 
     Attributes:
         speed: The drift of Péclet number one.
+        drift_space: The mesh of its functions.
+        knots: Where on that mesh the parameters are the drift's values.
     """
 
     size: int
+    knots: Floats
 
     def __init__(self, model: DiscreteModel) -> None:
         self.space, self.speed = model.space, model.speed
+        self.drift_space = self.space
         self._least_peclet = model.least_drift / model.speed
 
     @property
@@ -33,21 +40,46 @@ class Shape(ABC):
     def priors(self) -> list[Prior]:
         """The candidate priors. The search starts with the first."""
 
-    @abstractmethod
-    def field(self, parameters: Floats) -> Floats:
-        """The drift as the forward solver takes it."""
+    @property
+    def unit_field(self) -> Floats:
+        """A drift of Péclet number one, as the forward solver takes it."""
+        return np.full((1, self.space.quadrature.count), self.speed)
 
-    @abstractmethod
+    @property
+    def averaging(self) -> Floats:
+        """Takes the parameters to the drift's mean."""
+        if self.size == 1:
+            return np.ones(1)
+        return np.convolve(np.diff(self.knots) / np.ptp(self.knots), [0.5, 0.5])
+
+    def field(self, parameters: Floats) -> Floats:
+        """A drift that is steady, as the forward solver takes it."""
+        return self._at(self.space.quadrature.x[:1], parameters)
+
     def directions(self, parameters: Floats) -> Directions:
         """The derivative of that by each parameter."""
+        return self._hats
 
-    @abstractmethod
+    @cached_property
+    def _hats(self) -> Directions:
+        """No node feels two knots that are three apart, so three groups hold them all."""
+        numbers, groups = np.arange(self.size), np.arange(3)[:, None]
+        nearest = np.interp(self.space.layout.points[:, 0], self.knots, numbers).round().astype(int)
+        members = nearest - 1 + (groups - nearest + 1) % 3
+        sums = np.array([self.field(1.0 * group) for group in numbers % 3 == groups])
+        return Directions(sums, np.where(members < self.size, members, -1), self.size)
+
     def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
         """The drift as the user gets it."""
+        layout = self.drift_space.linear
+        return layout.function(self._at(layout.points[:, 0], parameters), name)
 
-    @abstractmethod
     def nearest(self, drift: Floats) -> Floats:
-        """The parameters for a drift that is given at the nodes of V."""
+        """The parameters for a steady drift that is given at the nodes of V."""
+        return self.space.line.evaluate(drift, self.knots) / self.speed
+
+    def _at(self, x: Floats, parameters: Floats) -> Floats:
+        return self.speed * np.interp(x, self.knots, parameters[: self.size])
 
     def peclet(self, parameters: Floats) -> Floats:
         """The drift at evenly spread places, as Péclet numbers."""
@@ -73,27 +105,37 @@ class PiecewiseLinear(Shape):
     def priors(self) -> list[Prior]:
         return smooth_priors(self.knots)
 
-    def field(self, parameters: Floats) -> Floats:
-        return self._at(self.space.quadrature.x[:1], parameters)
 
-    def directions(self, parameters: Floats) -> Directions:
-        return self._hats
+class Constant(Shape):
+    """A drift that does not vary."""
+
+    def __init__(self, model: DiscreteModel) -> None:
+        super().__init__(model)
+        self.size, self.knots = 1, (self.space.lower + self.space.upper) / 2
 
     @cached_property
-    def _hats(self) -> Directions:
-        """No node feels two knots that are three apart, so three groups hold them all."""
-        numbers, groups = np.arange(self.size), np.arange(3)[:, None]
-        nearest = np.interp(self.space.layout.points[:, 0], self.knots, numbers).round().astype(int)
-        members = nearest - 1 + (groups - nearest + 1) % 3
-        sums = np.array([self.field(1.0 * group) for group in numbers % 3 == groups])
-        return Directions(sums, np.where(members < self.size, members, -1), self.size)
+    def priors(self) -> list[Prior]:
+        return [constant()]
 
-    def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
-        layout = self.space.linear
-        return layout.function(self._at(layout.points[:, 0], parameters), name)
+
+class VaryingInTime(Shape):
+    """A drift that is the same everywhere, and piecewise linear in time."""
+
+    def __init__(self, model: DiscreteModel, knots: Floats) -> None:
+        super().__init__(model)
+        self.size, self.knots = len(knots), knots
+        span = mesh.create_interval(MPI.COMM_SELF, self.size - 1, [0, self.size - 1])
+        span.geometry.x[:, 0] = knots[span.geometry.x[:, 0].round().astype(int)]
+        self.drift_space = Space(fem.functionspace(span, ("Lagrange", 1)))
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        return priors_in_time(self.size)
 
     def nearest(self, drift: Floats) -> Floats:
-        return self.space.line.evaluate(drift, self.knots) / self.speed
+        return np.full(self.size, self.space.mean(drift) / self.speed)
 
-    def _at(self, x: Floats, parameters: Floats) -> Floats:
-        return self.speed * np.interp(x, self.knots, parameters[: self.size])
+
+def steady_shape(model: DiscreteModel, varies: str) -> Shape:
+    """For a drift that varies in "x", or in "none"."""
+    return PiecewiseLinear(model) if varies == "x" else Constant(model)

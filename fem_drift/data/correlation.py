@@ -34,7 +34,7 @@ _ON_EVEN_POINTS = np.array(
 )
 #: By how much, in twice the log likelihood, correlated errors must beat white ones. White noise
 #: gets that far in about one draw of a hundred.
-_SURPRISE = 7.0
+SURPRISE = 7.0
 #: The autoregression's shares of the variance.
 _SHARES = (1.0, 0.8, 0.5, 0.2)
 
@@ -111,13 +111,13 @@ def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> 
     residuals, freedom = np.array([fit.residual for fit in fits]), np.array([f[1] for f in fits])
     squares = np.maximum((residuals**2).sum(axis=1) + floor, total * least**2)
     powers = (_cosines(count) @ (means @ residuals.T)) ** 2
-    spectra = _spectra(count)
+    spectra = spectra_over(count)
     whitened = np.maximum((1 / spectra) @ powers, 1e-300)
     scores = _deviance(np.maximum(whitened, count * least**2), freedom, count)
     if total > count:
         within = np.maximum((squares - powers.sum(axis=0)) / (total - count), least**2)
         scores += (total - count) * np.log(within + 1e-300)
-    if not scores.min() < _deviance(squares, freedom, total).min() - _SURPRISE:
+    if not scores.min() < _deviance(squares, freedom, total).min() - SURPRISE:
         return WhiteErrors(total, floor)
     kind, fit = np.unravel_index(scores.argmin(), scores.shape)
     length = spectra[kind, 0] * whitened[kind, fit] / count / squares[fit]
@@ -162,7 +162,7 @@ def _cosines(count: int) -> Floats:
 
 
 @functools.lru_cache(maxsize=4)
-def _spectra(count: int) -> Floats:
+def spectra_over(count: int) -> Floats:
     """Spectra with a geometric mean of one, for correlations from the shortest to the longest."""
     lengths = 2 ** np.arange(0, np.log2(count), 0.5)
     rho = ((lengths - 1) / (lengths + 1))[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from fem_drift._typing import Floats, Indices
 from fem_drift.data import noise, polynomials
 from fem_drift.data.samples import Block, Origin
-from fem_drift.data.times import Calendar
+from fem_drift.data.calendar import Calendar
 from fem_drift.discrete.space import Space
 
 #: A pause this many times as long as a sensor's usual one is a gap, which no cubic may bridge.
@@ -52,7 +52,6 @@ class Series:
     Attributes:
         sigma: The σ that the user gave, for all readings or for each.
         calendar: Turns times back into dates, if they were dates.
-        cropped: Readings left out for lying outside the domain.
     """
 
     space: Space
@@ -62,7 +61,6 @@ class Series:
     sigma: float | Floats | None
     origin: Origin
     calendar: Calendar | None
-    cropped: int = 0
 
     @cached_property
     def sensor_of(self) -> Indices:

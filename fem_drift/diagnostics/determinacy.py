@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats, Mask
-from fem_drift.bayes.inference import BayesEstimate
+from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import places
@@ -40,7 +40,7 @@ def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Deter
     """Where the band is narrow."""
     model, findings = experiments[0].model, []
     space = model.space
-    drift, upper = (space.at_nodes(f)[0] for f in (estimate.drift, estimate.upper))
+    drift, upper = (space.at_nodes(f)[0] for f in (estimate.drift, estimate.band.upper))
     reach, typical = upper - drift, max(space.rms(drift), model.least_drift)
     wide = reach > min(typical, max(_FAR_WIDER * reach.min(), typical / 2))
     if space.mean(wide) > _SLIVER:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fem_drift.bayes.inference import BayesEstimate
+from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.data.observations import Comparison
 from fem_drift.diagnostics import determinacy, discretisation, measurements, tables
 from fem_drift.diagnostics.catalogue import COARSE_MESH, Finding

@@ -17,7 +17,7 @@ from fem_drift.forward.assembly import DiscreteModel
 #: Two solves at each of shifts this far apart interpolate the resolvent to about 1e-6.
 _SHIFT_RATIO = 4.0
 #: Directions that hold less than this share of any response are dropped.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-5
 #: Vectors that must be held to rounding, and not just to that share, weigh this much more.
 _EMPHASIS = 1e4
 
@@ -28,7 +28,8 @@ def krylov_basis(
     *,
     loads: Floats,
     values: Floats,
-    starts: Floats,
+    start: Floats,
+    extra: Floats,
     sensors: Floats,
     step: float,
     options: Options | None,
@@ -37,14 +38,15 @@ def krylov_basis(
 
     Args:
         convections: The entries of C(q) for drifts around those to be solved for.
-        loads, values, starts: Rows that span the loads, boundary values and initial profiles.
+        loads, values: Rows that span the loads and the boundary values.
+        extra: Further rows that the basis must hold, though not their histories.
         sensors: Rows that read a state.
     """
     layout, free = model.space.layout, ~model.fixed
     inertia = Operator(layout.comm, layout.matrix(model.inertia))
     slowest = model.typical_diffusivity / (model.space.length * model.inertia.sum())
     count = max(int(np.log(_SHIFT_RATIO / (step * slowest)) / np.log(_SHIFT_RATIO)), 0) + 2
-    sides = np.vstack([loads * free, values, (inertia @ starts) * free])
+    sides = np.vstack([loads * free, values, (inertia @ start) * free])
     responses = []
     for convection in convections:
         for shift in slowest * _SHIFT_RATIO ** np.arange(count):
@@ -60,7 +62,7 @@ def krylov_basis(
                 responses.append(first := solver.solve(right_sides) * free)
                 responses.append(solver.solve((inertia @ first) * free) * free)
 
-    exact = np.vstack([np.ones(layout.size), starts]) * free
+    exact = np.vstack([np.ones(layout.size), start, extra]) * free
     rows = np.vstack([_EMPHASIS * _normalised(exact), _normalised(np.vstack(responses))])
     sizes, vectors = np.linalg.svd(np.linalg.qr(rows, mode="r"), full_matrices=False)[1:]
     vectors = vectors[sizes > _NEGLIGIBLE] * free

@@ -42,7 +42,7 @@ class Projection:
         self._model, self._basis, self._load_count = model, basis, len(loads)
         self._moments = (model.space.layout.matrix(model.inertia) @ basis.T).T
         self.frame = np.vstack([basis, values - self.coordinates(values) @ basis])
-        self.generator = self._project(model.operator)
+        self.generator = self.project(model.operator)
         self.generator[:, len(self.frame) :] = basis @ loads.T
 
     def coordinates(self, profiles: Floats) -> Floats:
@@ -51,7 +51,7 @@ class Projection:
 
     def convection(self, drift: Floats) -> Floats:
         """What a drift at the quadrature points adds to G."""
-        return self._project(self._model.convection(drift))
+        return self.project(self._model.convection(drift))
 
     def convections(self, directions: Directions) -> Floats:
         """The same for each of many directions."""
@@ -63,7 +63,8 @@ class Projection:
                 matrices[member, :, : len(self.frame)] = -self._basis[:, nodes] @ images[nodes]
         return matrices
 
-    def _project(self, entries: Floats) -> Floats:
+    def project(self, entries: Floats) -> Floats:
+        """What a matrix on the left side of the equations adds to G."""
         projected = -self._basis @ (self._model.space.layout.matrix(entries) @ self.frame.T)
         return np.pad(projected, ((0, 0), (0, self._load_count)))
 

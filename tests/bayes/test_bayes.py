@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fem_drift as fd
-from fem_drift.bayes.misfit import Misfit
+from fem_drift.bayes.misfit import ProfileMisfit
 from fem_drift.bayes.noise import NoiseModel
 from fem_drift.bayes.shapes import PiecewiseLinear
 from fem_drift.data.observations import Observations
@@ -55,7 +55,7 @@ def test_taylor_remainder_is_of_second_order(scheme, cells):
     data = [Observations(space, noisy(state, 40, 0.01), None)] * 3
     noise = replace(NoiseModel.white(data), sigmas=np.array([1, 2, 3.0]))
     forward = Forward(models, Stepping(scheme, 5, 5), None)
-    misfit = Misfit(PiecewiseLinear(models[0]), forward, data, noise)
+    misfit = ProfileMisfit(PiecewiseLinear(models[0]), forward, data, noise)
     start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))
     point = misfit.linearise(start)
     remainders = [

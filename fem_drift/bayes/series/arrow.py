@@ -26,17 +26,21 @@ class Arrow:
     corner: Floats
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, like: "Arrow") -> "Arrow":
-        """A sparse matrix in the shape of another arrow, whose band must hold it."""
-        size, band = len(like.band), np.zeros(like.band.shape)
+    def of(cls, matrix: sparse.csr_array, size: int) -> "Arrow":
+        """A sparse matrix whose first ``size`` rows are banded."""
         lower = sparse.tril(matrix[:size, :size]).tocoo()
+        band = np.zeros((size, np.max(lower.row - lower.col, initial=0) + 1))
         band[lower.col, lower.row - lower.col] = lower.data
         return cls(band, matrix[:size, size:].toarray(), matrix[size:, size:].toarray())
 
-    def plus(self, factor: float, other: "Arrow") -> "Arrow":
-        """This plus a multiple of another."""
-        pairs = zip((self.band, self.border, self.corner), (other.band, other.border, other.corner))
-        return Arrow(*(mine + factor * theirs for mine, theirs in pairs))
+    @classmethod
+    def sum(cls, *terms: tuple[float, "Arrow"]) -> "Arrow":
+        """The sum of some multiples."""
+        band = np.zeros((len(terms[0][1].band), max(each.band.shape[1] for _, each in terms)))
+        for factor, each in terms:
+            band[:, : each.band.shape[1]] += factor * each.band
+        border = np.sum([factor * each.border for factor, each in terms], axis=0)
+        return cls(band, border, np.sum([factor * each.corner for factor, each in terms], axis=0))
 
     def quadratic(self, vector: Floats) -> float:
         """vᵀ A v."""
@@ -67,13 +71,13 @@ class BandAssembler:
 
 
 class Cholesky:
-    """Solves with an arrow: LAPACK's banded factor, and the dense Schur complement of the border."""
+    """LAPACK's banded factor, which overwrites the band, and the Schur complement of the border."""
 
     def __init__(self, matrix: Arrow) -> None:
         self._size = len(matrix.band)
         self._lower = matrix.band.T
         if self._size:
-            self._lower = linalg.cholesky_banded(self._lower, lower=True, check_finite=False)
+            self._lower = linalg.cholesky_banded(self._lower, True, lower=True, check_finite=False)
         self._spikes = self._solve_band(matrix.border)
         self._corner = np.linalg.cholesky(matrix.corner - matrix.border.T @ self._spikes)
         diagonal = np.r_[self._lower[:1].ravel(), np.diag(self._corner)]

@@ -63,14 +63,13 @@ class BandedPosterior(Posterior):
         super().__init__(point, prior, noise, noise.count - 1)
         self._near, self._solved = near, dict[float, tuple[Floats, float, float]]()
         fixed, walk = (rows[:, point.order] for rows in (prior.fixed, prior.walk))
-        self._fixed = Arrow.of((fixed.T @ fixed).tocsr(), point.normal)
-        self._walk = Arrow.of((walk.T @ walk).tocsr(), point.normal)
-        self._base = point.normal.plus(noise.sigma**2, self._fixed)
+        self._fixed = Arrow.of((fixed.T @ fixed).tocsr(), len(point.normal.band))
+        self._walk = Arrow.of((walk.T @ walk).tocsr(), len(point.normal.band))
         self._fixed_slope = noise.sigma**2 * (fixed.T @ (prior.fixed @ point.parameters))
         self._walk_slope = walk.T @ (prior.walk @ point.parameters)
 
     def _factorise(self, weight: float) -> Cholesky:
-        return Cholesky(self._base.plus(weight, self._walk))
+        return Cholesky(Arrow.sum((1, self.point.normal), (self.noise.sigma**2, self._fixed), (weight, self._walk)))
 
     def _solve(self, weight: float) -> tuple[Floats, float, float]:
         """The optimum, the objective there, and the log determinant."""
@@ -124,7 +123,7 @@ class BandedPosterior(Posterior):
 
     @cached_property
     def _log_prior_volume(self) -> float:
-        return Cholesky(self._fixed.plus(1.0, self._walk)).log_determinant
+        return Cholesky(Arrow.sum((1, self._fixed), (1, self._walk))).log_determinant
 
     def _terms(self, weights: Floats) -> tuple[Floats, Floats]:
         known = self._scanned if len(weights) > 1 else weights

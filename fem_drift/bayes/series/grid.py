@@ -14,9 +14,9 @@ _FEWEST_STEPS, MOST_STEPS = 100, 200_000
 #: A knot for every so many readings, which leaves most of the noise to be seen in the residuals.
 _READINGS_PER_KNOT = 4
 #: Bounds on the knots: in all, and within the state's memory, where their cost grows as a cube.
-_FEWEST_KNOTS, _MOST_KNOTS, _MOST_REMEMBERED = 20, 5000, 48
+_FEWEST_KNOTS, _MOST_KNOTS, _MOST_REMEMBERED = 20, 3000, 32
 #: The state has forgotten a disturbance once this share of it is left.
-_FORGOTTEN = 1e-4
+_FORGOTTEN = 1e-3
 
 
 class Grid(NamedTuple):

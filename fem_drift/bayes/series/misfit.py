@@ -18,10 +18,12 @@ from fem_drift.bayes.series import nuisances
 from fem_drift.bayes.series.arrow import Arrow, BandAssembler
 from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import Grid
+from fem_drift.bayes.series.tangents import Tangents
 from fem_drift.bayes.shapes import Shape, VaryingInTime
 from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.data.series import Series
 from fem_drift.discrete.solver_options import Options
+from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.krylov import krylov_basis
@@ -31,8 +33,6 @@ from fem_drift.forward.reduced import Projection, Steps
 _MARGIN = 10.0
 #: The sensors whose adjoint responses join the basis. More add nothing that these lack.
 _MOST_ADJOINTS = 24
-#: A sensitivity below this is set to zero before it underflows, which would be slow.
-_VANISHED = 1e-100
 
 
 class _Inputs(NamedTuple):
@@ -50,6 +50,15 @@ class _Solution(NamedTuple):
     steps: Steps
     rows: Floats
     states: Floats
+
+
+def _reader(space: Space, x: Floats) -> sparse.csr_array:
+    """Takes the unknowns on an interval to the values at some positions."""
+    cells, local = space.line.locate(x)
+    basis = np.vander(local, space.degree + 1, increasing=True) @ space.line.to_nodal.T
+    starts = np.arange(0, basis.size + 1, space.degree + 1)
+    entries = basis.ravel(), space.line.cell_dofs[cells].ravel(), starts
+    return sparse.csr_array(entries, shape=(len(x), space.layout.size))
 
 
 @dataclass(eq=False)
@@ -85,6 +94,7 @@ class SeriesMisfit:
         self.level = NoiseLevel(first, False, least, int(self.inner.sum()))
 
         self._is_in_time = isinstance(self.shape, VaryingInTime)
+        self._is_uniform = self._is_in_time or self.shape.size == 1
         self._start, self._start_modes = model.initial, np.empty((0, model.space.layout.size))
         if model.problem.initial_from == "data":
             self._start = nuisances.initial_profile(model, series)
@@ -99,8 +109,9 @@ class SeriesMisfit:
         )
         self._inputs = self._stated_inputs(model)
         positions, self._sensor_of = np.unique(series.x[self.inner], return_inverse=True)
-        self._probes = model.space.line.evaluation(positions)
+        self._probes = _reader(model.space, positions)
         self._to_readings = interpolation_matrix(grid.times, series.times[self.inner], 3)
+        self._latest: dict[tuple[bytes, float], _Solution] = {}
         self._basis, self._basis_drift = np.empty(0), np.full(self.shape.size, np.inf)
 
     @property
@@ -126,12 +137,12 @@ class SeriesMisfit:
         modes = np.vstack([model.logged, model.fitted, values.modes])
         return _Inputs(modes, loads.modes, np.column_stack([*amounts, values.weights, loads.weights]))
 
-    def _renew_basis(self, parameters: Floats) -> None:
-        """Unless the basis still suits this drift."""
+    def _renew_basis(self, parameters: Floats, margin: float) -> None:
+        """Unless the drift is within this Péclet number of the one that it was built for."""
         shape, model, peclet = self.shape, self.model, self.shape.peclet(parameters)
-        is_uniform = self._is_in_time or shape.size == 1
+        is_uniform = self._is_uniform
         drift = np.array([peclet.min(), peclet.max()]) if is_uniform else peclet
-        if self._basis.size and np.abs(drift - self._basis_drift).max() <= _MARGIN * is_uniform:
+        if self._basis.size and np.abs(drift - self._basis_drift).max() <= margin:
             return
         if is_uniform:
             low, high = drift + np.array([-_MARGIN, _MARGIN])
@@ -140,23 +151,34 @@ class SeriesMisfit:
         else:
             convections = [model.convection(shape.field(parameters))]
         probes = self._probes[:: -(-self._probes.shape[0] // _MOST_ADJOINTS)].toarray()
+        self._latest = {}
         self._basis_drift, self._basis = drift, krylov_basis(
             model,
             convections,
             loads=self._inputs.loads,
             values=self._inputs.values,
-            starts=np.vstack([self._start, self._start_modes]),
+            start=self._start,
+            extra=self._start_modes,
             sensors=probes[: 0 if is_uniform else None],
             step=self.grid.step,
             options=self.options,
         )
 
-    def _solve(self, parameters: Floats) -> _Solution:
+    def _solve(self, parameters: Floats, more_diffusion: float = 0.0) -> _Solution:
+        """The latest is kept, since a line search's last trial is where the search goes on."""
+        self._renew_basis(parameters, _MARGIN)
+        key = parameters.tobytes(), more_diffusion
+        if key not in self._latest:
+            self._latest = {key: self._march(parameters, more_diffusion)}
+        return self._latest[key]
+
+    def _march(self, parameters: Floats, more_diffusion: float) -> _Solution:
         self.solves += 1
-        self._renew_basis(parameters)
         shape, grid, inputs, spread = self.shape, self.grid, self._inputs, self.series.spread
         projection = Projection(self.model, self._basis, inputs.values, inputs.loads)
         generator, amounts = projection.generator, np.zeros(grid.stepping.steps)
+        if more_diffusion:
+            generator = generator + more_diffusion * projection.project(self.model.stiffness)
         if self._is_in_time:
             amounts = np.interp(grid.times[1:] - grid.step / 2, grid.knots, shape.peclet(parameters))
         else:
@@ -182,45 +204,74 @@ class SeriesMisfit:
             fits[part] = np.einsum("rc,rc->r", states, readers[self._sensor_of[part]])
         return self.weights * (self.series.y[self.inner] - fits)
 
-    def residual(self, parameters: Floats) -> Floats:
-        """Each inner reading less its fit, weighted."""
-        return self._residual(self._solve(parameters))
+    def residual(self, parameters: Floats, more_diffusion: float = 0.0) -> Floats:
+        """Each inner reading less its fit, weighted. D may be raised by a share."""
+        return self._residual(self._solve(parameters, more_diffusion))
+
+    def fit(self, point: BandedPoint) -> Floats:
+        """The fit at every reading. At a logged end it is the reading with its correction."""
+        fit, series, knots = self.series.y.copy(), self.series, self.grid.knots
+        fit[self.inner] -= point.residual / self.weights
+        corrections = point.parameters[self._logged].reshape(-1, len(knots))
+        for sensor, correction in zip(self._logging, corrections):
+            own = series.x == sensor.position
+            fit[own] = sensor.at(series.times[own])
+            fit[own] += series.spread * np.interp(series.times[own], knots, correction)
+        return fit
+
+    def _tangents(self, solution: _Solution, parameters: Floats) -> Tangents:
+        projection, changes = solution.projection, None
+        if not self._is_in_time:
+            changes = projection.convections(self.shape.directions(parameters))
+        starts = projection.coordinates(self._start_modes)
+        lifts = len(self._logging), len(self.model.fitted), len(self._inputs.values)
+        return Tangents(
+            self.grid, solution.steps, solution.rows, changes, starts, lifts, self.series.spread
+        )
 
     def squares(self, parameters: Floats) -> float:
         """Their sum of squares."""
         with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
             return float(np.sum(self.residual(parameters) ** 2))
 
-    def linearise(self, parameters: Floats) -> BandedPoint:
-        """Sum the normal equations over the intervals between knots, each from its own tangents."""
+    def linearise(self, parameters: Floats, column: Floats | None = None) -> BandedPoint:
+        """Sum the normal equations over the intervals between knots.
+
+        Args:
+            column: The Jacobian of one more parameter, which is then appended with the value zero.
+        """
+        self._renew_basis(parameters, _MARGIN if self._is_uniform else 0)
         solution, grid = self._solve(parameters), self.grid
-        residual, tangents = self._residual(solution), _Tangents(self, solution, parameters)
-        per_knot, window, lasting = tangents.per_knot, tangents.window, tangents.lasting
+        residual, tangents = self._residual(solution), self._tangents(solution, parameters)
+        last = np.column_stack([residual] if column is None else [column, residual])
+        parameters = parameters if column is None else np.r_[parameters, 0]
+        per_knot, window = tangents.per_knot, tangents.window
         padding, knots = per_knot * grid.memory, len(grid.knots)
         band = BandAssembler(padding + per_knot * knots, window)
-        border, corner = np.zeros((padding + per_knot * knots, lasting + 1)), 0.0
+        border = np.zeros((padding + per_knot * knots, tangents.lasting + last.shape[1]))
+        corner = np.zeros((border.shape[1], border.shape[1]))
         readers = self._probes @ solution.projection.frame.T
         place = (self.series.times[self.inner] - grid.begin) / grid.step
         step = np.minimum(place.astype(int), grid.stepping.steps - 1)
         edges = np.searchsorted(step, grid.stride * np.arange(knots))
         for interval, (start, stop) in enumerate(itertools.pairwise(edges)):
-            states, own = tangents.advance(interval), slice(start, stop)
+            own = slice(start, stop)
             sensors, which = np.unique(self._sensor_of[own], return_inverse=True)
-            seen, before = readers[sensors] @ states, step[own] - grid.stride * interval
+            seen, before = tangents.advance(interval, readers[sensors]), step[own] - grid.stride * interval
             share = (place[own] - step[own])[:, None]
             jacobian = (1 - share) * seen[before, which] + share * seen[before + 1, which]
-            rows = np.column_stack([self.weights[own, None] * jacobian, residual[own]])
+            rows = np.column_stack([self.weights[own, None] * jacobian, last[own]])
             gram, first = rows.T @ rows, per_knot * interval
             band.add(first, gram[:window, :window])
             border[first : first + window] += gram[:window, window:]
             corner += gram[window:, window:]
 
-        numbers = np.arange(self.size)
+        numbers = np.arange(len(parameters))
         in_time = [numbers[: self.shape.size]] * self._is_in_time
         in_time += [*numbers[self._logged].reshape(len(self._logging), knots)]
         order = np.ravel(in_time, order="F").astype(int)
         order = np.r_[order, np.setdiff1d(numbers, order)]
-        border, corner = border[padding:], np.asarray(corner)
+        border = border[padding:]
         normal = Arrow(band.band(padding), border[:, :-1], corner[:-1, :-1])
         profile = solution.states[-1] @ solution.projection.frame
         gradient = np.r_[border[:, -1], corner[:-1, -1]]

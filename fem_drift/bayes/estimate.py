@@ -1,0 +1,126 @@
+"""The settings and the estimate of the Bayesian method, and its band from a converged search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
+from fem_drift.bayes.posterior import Posterior, half_width, shares_of
+from fem_drift.discrete.space import Space
+from fem_drift.forward.schemes import Stepping
+from fem_drift.method import Convergence, Estimate, Settings
+
+#: A candidate prior with a smaller share changes no digit of the band.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class BayesSettings(Settings):
+    """As the arguments of ``reconstruct``."""
+
+    prior: str
+    varies: str
+
+    def reported(self) -> dict[str, Any]:
+        return {"method": "bayes", **super().reported(), "prior": self.prior, "varies": self.varies}
+
+
+class Interval(NamedTuple):
+    """A value with its 95% interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Band:
+    """A drift with its pointwise 95% band.
+
+    Attributes:
+        space: Where they live: on the problem's mesh, or on one of the time span.
+        prior_weight: α, for a drift that varies.
+        resolution: The width of the smallest feature that can show.
+    """
+
+    space: Space
+    drift: fem.Function
+    lower: fem.Function
+    upper: fem.Function
+    mean: Interval
+    prior_weight: float | None
+    resolution: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class BayesEstimate(Estimate):
+    """The most probable drift, with its band.
+
+    Attributes:
+        hit_limit: Whether the search stopped because the data ask for an implausible drift.
+    """
+
+    band: Band
+    hit_limit: bool
+
+
+def under_each_prior(solver: GaussNewton, iterate: Iterate) -> list[Posterior]:
+    """The linearised problem under each of the shape's candidate priors."""
+    priors, point = map(solver.misfit.whole_prior, solver.misfit.shape.priors), iterate.posterior.point
+    return [point.posterior(prior, solver.noise, iterate.weight) for prior in priors]
+
+
+def most_probable_prior(solver: GaussNewton, iterate: Iterate) -> Iterate:
+    """Move to the candidate prior that the data favour, if Gauss-Newton converges there."""
+    candidates = under_each_prior(solver, iterate)
+    best = candidates[int(shares_of(candidates).argmax())]
+    if best is candidates[0]:
+        return iterate
+    moved = solver.descend(Iterate(best, best.best_weight))
+    return moved if moved.converged else iterate
+
+
+def band_of(
+    solver: GaussNewton,
+    iterate: Iterate,
+    candidates: Sequence[Posterior],
+    shares: Floats,
+    widening: float = 1.0,
+    common: float = 0.0,
+) -> Band:
+    """The band under a mixture of priors.
+
+    Args:
+        widening: A factor on the half-width, for errors that the likelihood leaves out.
+        common: A further half-width that all the drift shares, as a Péclet number.
+    """
+    shape, posterior, parameters = solver.misfit.shape, iterate.posterior, iterate.parameters
+    likely = [each for each, share in zip(candidates, shares) if share > _LEAST_SHARE]
+    shares = shares[shares > _LEAST_SHARE]
+    reach = np.hypot(widening * half_width(likely, shares, parameters), common)
+    averaging = np.pad(shape.averaging, (0, len(parameters) - shape.size))
+    mean_reach = np.hypot(widening * half_width(likely, shares, parameters, averaging[None])[0], common)
+    mean = shape.speed * (averaging @ parameters + np.array([0, -mean_reach, mean_reach]))
+    walk_variance = (posterior.sigma(iterate.weight) * shape.speed) ** 2 / iterate.weight
+    return Band(
+        shape.drift_space,
+        shape.function(parameters),
+        shape.function(parameters - reach, "lower"),
+        shape.function(parameters + reach, "upper"),
+        Interval(*mean.tolist()),
+        shape.drift_space.length / walk_variance if shape.size > 1 else None,
+        shape.drift_space.length / (1 + posterior.freedom(iterate.weight)),
+    )
+
+
+def convergence_of(
+    solver: GaussNewton, iterate: Iterate, solves: int, stepping: Stepping, time_error: float | None
+) -> Convergence:
+    """How the search went."""
+    reason = "max_iterations" if solver.is_spent else "stalled"
+    reason = "tolerance" if iterate.converged else reason
+    return Convergence(reason, solver.history, solves, stepping, time_error)

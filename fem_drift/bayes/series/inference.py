@@ -1,0 +1,177 @@
+"""A series from end to end: search, refine the steps, allow for the model's error, find the band."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_drift._typing import Floats, Mask
+from fem_drift.bayes.checks import BLUR, TIME_ERROR
+from fem_drift.bayes.continuation import Found, follow, search
+from fem_drift.bayes.estimate import (
+    BayesEstimate,
+    BayesSettings,
+    band_of,
+    convergence_of,
+    most_probable_prior,
+    under_each_prior,
+)
+from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
+from fem_drift.bayes.posterior import half_width, shares_of
+from fem_drift.bayes.series.banded import BandedPoint
+from fem_drift.bayes.series.grid import MOST_STEPS, choose_grid
+from fem_drift.bayes.series.misfit import SeriesMisfit
+from fem_drift.bayes.series.model_error import Errors, Residuals
+from fem_drift.bayes.shapes import Shape, VaryingInTime, steady_shape
+from fem_drift.data.series import Series
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.method import ExperimentFit
+
+logger = logging.getLogger(__name__)
+
+#: The change of Péclet number over which a sensitivity is taken.
+_NUDGE = 1e-4
+#: The half-width of a 95% interval, in standard deviations.
+_NORMAL_QUANTILE = 1.96
+#: Noise below this share of the data's range is not worth more steps.
+_FAINT_NOISE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesEstimate(BayesEstimate):
+    """A drift from a series.
+
+    Attributes:
+        predicted: The fit at each reading.
+        inner: The readings that were fitted. The others gave boundary values.
+        diffusivity_factor: By what the readings would multiply D, and its 95% half-width.
+    """
+
+    predicted: Floats
+    inner: Mask
+    errors: Errors
+    diffusivity_factor: tuple[float, float] | None
+
+
+def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -> SeriesEstimate:
+    """Fit the drift to readings at many times."""
+    grid = choose_grid(model, series, settings.scheme, settings.steps)
+    in_time = settings.varies == "t"
+    shape: Shape = VaryingInTime(model, grid.knots) if in_time else steady_shape(model, settings.varies)
+    misfit = SeriesMisfit(shape, model, series, grid, settings.petsc_options)
+    solver = GaussNewton(misfit, settings)
+    solver.announce(np.zeros(shape.size))
+
+    found, time_error = search(solver), None
+    while found.iterate.converged:
+        finer = replace(misfit, grid=misfit.grid.refined())
+        time_error = _effect_of_steps(misfit, finer, found.iterate)
+        is_ours = settings.steps is None and grid.stepping.scheme.stages > 1
+        if time_error <= TIME_ERROR or not is_ours or finer.grid.stepping.steps > MOST_STEPS:
+            break
+        logger.info("Refining to %d time steps", finer.grid.stepping.steps)
+        solver.use(misfit := finer)
+        found = search(solver)
+
+    iterate, errors, sensitivity = _allow_for_model_error(solver, misfit, found)
+    if iterate.converged and not found.hit_limit:
+        iterate = most_probable_prior(solver, iterate)
+    candidates = under_each_prior(solver, iterate)
+    lasting = np.sqrt(errors.lasting**2 - errors.passing**2) * in_time
+    widening = errors.passing / errors.typical if in_time else 1.0
+    common = _NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
+    band = band_of(solver, iterate, candidates, shares_of(candidates), widening, common)
+
+    point = _point(iterate)
+    predicted = misfit.fit(point)
+    scatter = np.sqrt(np.mean((series.y - predicted)[misfit.inner] ** 2))
+    noise = series.sigma if isinstance(series.sigma, float) else float(scatter)
+    factor = _diffusivity_factor(solver, misfit, iterate) if iterate.converged else None
+    return SeriesEstimate(
+        drift=band.drift,
+        fits=[ExperimentFit(point.profile, noise, None, None)],
+        convergence=convergence_of(solver, iterate, misfit.solves, misfit.grid.stepping, time_error),
+        resolution=band.resolution,
+        band=band,
+        hit_limit=found.hit_limit and iterate is found.iterate,
+        predicted=predicted,
+        inner=misfit.inner,
+        errors=errors,
+        diffusivity_factor=factor,
+    )
+
+
+def _point(iterate: Iterate) -> BandedPoint:
+    assert isinstance(iterate.posterior.point, BandedPoint)
+    return iterate.posterior.point
+
+
+def _effect_of_steps(misfit: SeriesMisfit, finer: SeriesMisfit, iterate: Iterate) -> float:
+    """How far twice the steps move the fit, on the scale of a relative change of the drift."""
+    residual = _point(iterate).residual
+    change = residual - finer.residual(iterate.parameters)
+    faint = _FAINT_NOISE * misfit.series.spread * np.linalg.norm(misfit.weights)
+    blur = np.linalg.norm(change) / max(np.linalg.norm(residual), faint)
+    sensitivity = _sensitivity(misfit, iterate)
+    shift = np.zeros(misfit.size)
+    shift[: misfit.shape.size] = change @ sensitivity / (sensitivity @ sensitivity + 1e-300)
+    # A shift well within the band is no error to speak of, however small the drift.
+    within_band = abs(change @ sensitivity) / (np.linalg.norm(sensitivity) + 1e-300)
+    within_band /= max(np.sqrt(np.mean(residual**2)), 1e-300)
+    moved = misfit.shape.relative(shift, iterate.parameters) * (within_band > BLUR)
+    return float(max(moved, TIME_ERROR * min(blur, 1) / BLUR))
+
+
+def _sensitivity(misfit: SeriesMisfit, iterate: Iterate) -> Floats:
+    """Of each weighted reading to the level of the drift."""
+    nudged = iterate.parameters.copy()
+    nudged[: misfit.shape.size] += _NUDGE
+    return (misfit.residual(iterate.parameters) - misfit.residual(nudged)) / _NUDGE
+
+
+def _allow_for_model_error(
+    solver: GaussNewton, misfit: SeriesMisfit, found: Found
+) -> tuple[Iterate, Errors, Floats]:
+    """Choose the prior's weight again under an effective σ; also that σ, and the sensitivity.
+
+    The errors are read from the stop of the search that is most probable once they may be
+    correlated. At its last stop the drift has absorbed them, and at its first they hold the drift.
+    """
+    residuals, iterate = Residuals(misfit), found.iterate
+    if residuals.is_usable and iterate.converged:
+        stops = [*found.stops, iterate]
+        freedoms = [each.posterior.freedom(each.weight) for each in stops]
+        deviances = map(residuals.deviance, (_point(each).residual for each in stops), freedoms)
+        DEBUG = list(deviances); deviances = DEBUG
+        import os
+        if os.environ.get("DBG"):
+            for s, f, d in zip(stops, freedoms, DEBUG):
+                q = misfit.shape.peclet(s.parameters) * misfit.shape.speed
+                e = residuals.errors(_point(s).residual, _sensitivity(misfit, s), s.posterior.sigma(s.weight))
+                print(f"w {s.weight:.2g} df {f:.0f} dev {d - min(DEBUG):.0f} q {q.min():.3f} {q.mean():.4f} {q.max():.3f} sig {s.posterior.sigma(s.weight):.3f} pass {e.passing:.3f} last {e.lasting:.3f}")
+        iterate = stops[int(np.argmin(list(deviances)))]
+    sensitivity, posterior = _sensitivity(misfit, iterate), iterate.posterior
+    # A stated σ is a floor. It is one in the units of the weighted readings.
+    sigma = max(posterior.sigma(iterate.weight), float(misfit.series.sigma is not None))
+    errors = residuals.errors(_point(iterate).residual, sensitivity, sigma)
+    if not found.iterate.converged or (errors.lasting == posterior.sigma(iterate.weight)):
+        return found.iterate, errors, sensitivity
+
+    # An offset hardly bends a drift in time, but may bend one in space.
+    effective = errors.typical if isinstance(misfit.shape, VaryingInTime) else errors.lasting
+    solver.noise = replace(solver.noise, sigma=effective, is_known=True)
+    revised = posterior.point.posterior(posterior.prior, solver.noise, iterate.weight)
+    return follow(solver, Iterate(revised, iterate.weight, True)).iterate, errors, sensitivity
+
+
+def _diffusivity_factor(
+    solver: GaussNewton, misfit: SeriesMisfit, iterate: Iterate
+) -> tuple[float, float]:
+    """Set D free in the linearised problem, with a prior of a factor of e either way."""
+    parameters = iterate.parameters
+    column = (misfit.residual(parameters) - misfit.residual(parameters, _NUDGE)) / _NUDGE
+    prior = iterate.posterior.prior.extended(np.eye(1))
+    freed = misfit.linearise(parameters, column).posterior(prior, solver.noise, iterate.weight)
+    optimum = freed.optimum(freed.best_weight)
+    reach = half_width([freed], np.ones(1), optimum, np.eye(1, len(optimum), len(parameters)))[0]
+    return 1 + float(optimum[-1]), float(reach)
