@@ -29,8 +29,8 @@ def lone_spikes(positions: Floats, values: Floats, at_ends: bool) -> tuple[Indic
     Args:
         at_ends: Whether to judge the first and last reading. In a profile they may be a thin layer.
     """
-    order = np.argsort(positions, kind="stable")
-    x, y = positions[order].astype(float), values[order].astype(float)
+    order, x = _stable_sort(positions.astype(float))
+    y = values.astype(float)[order]
     found = _inner_spikes(x, y)
     expected = (y[found - 1] + y[found + 1]) / 2
     if at_ends:
@@ -41,18 +41,34 @@ def lone_spikes(positions: Floats, values: Floats, at_ends: bool) -> tuple[Indic
     return order[found], expected
 
 
+def _stable_sort(x: Floats) -> tuple[Indices, Floats]:
+    """The order and the sorted numbers. NumPy's own stable sort is several times slower."""
+    if np.all(x[:-1] <= x[1:]):
+        return np.arange(len(x)), x
+    order = np.argsort(x)
+    x = x[order]
+    is_tied = np.r_[False, x[1:] == x[:-1], False]
+    ties = np.flatnonzero(is_tied[1:] | is_tied[:-1])
+    group = np.cumsum(~is_tied[ties])
+    order[ties] = np.sort(group * len(x) + order[ties]) % len(x)
+    return order, x
+
+
 def _inner_spikes(x: Floats, y: Floats) -> Indices:
     # Beyond the ends there are no steps. Reading i lies between steps i + _WINDOW - 1 and the next.
-    steps, widths = (np.pad(np.diff(each), _WINDOW, constant_values=np.nan) for each in (y, x))
-    rows = np.arange(1, len(y) - 1)
+    steps = np.pad(np.diff(y), _WINDOW, constant_values=np.nan)
     # This follows from the full test below, and spares it most rows of a long table.
-    bend = np.abs(steps[rows + _WINDOW] - steps[rows + _WINDOW - 1])
-    outer_bend = np.abs(steps[rows + _WINDOW + 1] - steps[rows + _WINDOW - 2])
-    rows = rows[(bend > _PROMINENCE * np.nan_to_num(outer_bend))]
+    bend = np.abs(np.diff(steps[_WINDOW:-_WINDOW])) / _PROMINENCE
+    outer_bend = np.abs(steps[_WINDOW + 2 : 1 - _WINDOW] - steps[_WINDOW - 1 : -2 - _WINDOW])
+    rows = 1 + np.flatnonzero((bend > 0) & ~(bend <= outer_bend))
+    for k in range(2, _WINDOW + 1):
+        outer_bend = np.abs(steps[rows + _WINDOW + k] - steps[rows + _WINDOW - 1 - k])
+        rows = rows[~(bend[rows - 1] <= outer_bend)]
     rows = rows[(y[rows - 1] != 0) | (y[rows + 1] != 0)]
     if not len(rows):
         return rows
 
+    widths = np.pad(np.diff(x), _WINDOW, constant_values=np.nan)
     before, after = rows + _WINDOW - 1, rows + _WINDOW
     offsets = np.arange(1, _WINDOW + 1)
     around = np.hstack([before[:, None] - offsets, after[:, None] + offsets])
