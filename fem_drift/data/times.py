@@ -23,7 +23,7 @@ def as_times(given: object) -> tuple[np.ndarray, timedelta | None]:
             "numpy.datetime64 or pandas.to_datetime, and durations to numbers."
         )
     times = times.astype(DATE_TYPE if times.dtype.kind == "M" else float, copy=False)
-    absent = np.flatnonzero(~np.isfinite(times) | np.ma.getmask(given))  # type: ignore[arg-type]
+    absent = np.flatnonzero(~np.isfinite(times) | getattr(given, "mask", False))
     if len(absent):
         raise InputError(f"the time at index {absent[0]} is missing. Drop that sample, or mend it.")
     return times, utc_offset

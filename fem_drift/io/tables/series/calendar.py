@@ -47,6 +47,9 @@ class _Candidate(NamedTuple):
     def is_garbled(self) -> bool:
         return any(order in dates.GARBLED_ORDERS for order in self.orders)
 
+    def first_difference(self, other: "_Candidate") -> int:
+        return int(np.argmax(self.times != other.times))
+
     def beats(self, other: "_Candidate") -> bool:
         wins, losses = np.sum(self.is_even & ~other.is_even), np.sum(other.is_even & ~self.is_even)
         return bool(wins > _DECISIVE_ODDS * losses)
@@ -108,14 +111,14 @@ class _Column:
         self._clocks = np.array(list(map(dates.read_clock, clocks)), _SPAN_TYPE)[which_clock]
         is_bad = np.array([day is None for day in days])[self._which_day] | np.isnat(self._clocks)
         if is_bad.any():
-            raise self.fault(is_bad.argmax(), "is no date. Correct it, or give --date-format.")
+            raise self.fault(int(is_bad.argmax()), "is no date. Correct it, or give --date-format.")
         self._days = [day for day in days if day]
         self._spellings = {day.spelling: list(day.meanings) for day in self._days}
         if len(self._spellings) > _MOST_SPELLINGS:
             raise InputError(f"the dates are spelt in {len(self._spellings)} ways. Use one.")
         self._new_days = np.flatnonzero(np.diff(self._which_day))
 
-    def fault(self, row: int | np.integer, complaint: str) -> InputError:
+    def fault(self, row: int, complaint: str) -> InputError:
         return InputError(f"line {self._lines[row]}: {self._texts[row][:40]!r} {complaint}")
 
     def read(self, order: str | None) -> Dates:
@@ -132,7 +135,7 @@ class _Column:
             return None
         if np.isnat(offsets).any():
             complaint = "has no known time zone, and others differ. Write offsets such as +01:00."
-            raise self.fault(np.isnat(offsets).argmax(), complaint)
+            raise self.fault(int(np.isnat(offsets).argmax()), complaint)
         return offsets
 
     def _candidate(self, orders: tuple[str, ...]) -> _Candidate:
@@ -163,7 +166,7 @@ class _Column:
         is_overruled = all(candidates[0].beats(each) for each in valid or plain)
         best = candidates[0] if is_overruled else (valid or plain)[0]
         if np.isnat(best.times).any():
-            order = self._order_at(best, row := np.isnat(best.times).argmax())
+            order = self._order_at(best, row := int(np.isnat(best.times).argmax()))
             raise self.fault(row, f"is no date, read as {_in_words(order)}. Correct it.")
         rivals = [each for each in valid if not np.array_equal(each.times, best.times)]
         if best.is_garbled and len(plain) < len(candidates):
@@ -173,18 +176,18 @@ class _Column:
                 raise self._doubt(best, rival)
         if not rivals or "named" in best.orders:
             return best, ()
-        row = np.argmax(best.times != rivals[0].times)
+        row = best.first_difference(rivals[0])
         return best, (
             f"The dates were read as {_in_words(self._order_at(best, row))}, which spaces them "
             f"evenly: {self._texts[row]!r} is {describe_time(best.times[row])}.",
         )
 
-    def _order_at(self, candidate: _Candidate, row: int | np.integer) -> str:
+    def _order_at(self, candidate: _Candidate, row: int) -> str:
         spelling = self._days[self._which_day[row]].spelling
         return candidate.orders[list(self._spellings).index(spelling)]
 
     def _doubt(self, one: _Candidate, other: _Candidate) -> InputError:
-        row = np.argmax(one.times != other.times)
+        row = one.first_difference(other)
         first, second = (
             f"{describe_time(each.times[row])} with --date-format "
             f"{dates.FORMATS[self._order_at(each, row)]}"
@@ -196,7 +199,7 @@ class _Column:
         """Dates that a spreadsheet left as text show what the others were. Otherwise, ask."""
         if all(order in dates.GARBLED_ORDERS for order in mended.orders):
             raise InputError(f"{self._doubt(mended, written)} Only the first is evenly spaced.")
-        row = np.argmax(mended.times != written.times)
+        row = mended.first_difference(written)
         return (
             f"A spreadsheet seems to have mixed up the parts of some dates. To fit the others, "
             f"{self._texts[row]!r} on line {self._lines[row]} was read as "

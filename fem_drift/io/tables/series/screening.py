@@ -51,7 +51,7 @@ def require_sound_times(track: Track) -> None:
         is_repeat = np.any(times[: k + 1] == times[k + 1])
         may_be_change = steps[k] > -1 and clocks.may_span_a_change(times[k], times[k + 1], -1)
         if is_local and may_be_change and not is_repeat:
-            raise clocks.unclear_change(track, k + 1)
+            raise clocks.unclear_change(track, int(k) + 1)
     if is_in_order:
         _require_no_stray_date(track)
 

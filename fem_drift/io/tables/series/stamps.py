@@ -151,7 +151,7 @@ def _from_numbers(numbers: Floats, column: Column) -> Stamps:
     given = numbers[~np.isnan(numbers)]
 
     def lie_in(least: float, most: float) -> bool:
-        return bool(len(given)) and least < given.min() and given.max() < most
+        return bool(len(given) and least < given.min() and given.max() < most)
 
     if lie_in(*_UNIX_SECONDS) and (names_a_date or not column.label):
         times, meaning = (numbers * 1e6).round().astype(DATE_TYPE), "seconds since 1970 in UTC"
