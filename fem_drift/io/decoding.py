@@ -14,7 +14,7 @@ _BOMS = {
 }
 #: UTF-16 without a mark shows in its zero bytes: half of all, in a table of numbers.
 _PROBE_BYTES, _UTF16_ZERO_SHARE = 4096, 0.2
-_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\u200e\u200f\x1a")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 
 
 def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
@@ -50,4 +50,6 @@ def lines_of(raw: bytes) -> list[str]:
     text = raw.decode(encoding_of(raw), errors="replace").rstrip("\0")
     if "\0" in text:
         raise InputError("this is not a text file. Save it as UTF-8 text, or a table as .xlsx.")
-    return re.split(r"\r*\n|\r", text.translate(_INVISIBLE))
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")

@@ -92,6 +92,10 @@ LAYOUTS = {
         None,
     ),
     "long": (table("when,T,depth (cm)", "{t},{2},35\n{t},{0},0\n{t},{1},5"), None),
+    "row names": (table('"0","0.05","0.35"'), None),
+    "air": (table("time,Air 2 m,T_0cm,T_5cm,T_35cm", "{t},20,{0},{1},{2}"), None),
+    "cut short": (table() + "2024-06-04 03:00:00,1", None),
+    "serial": (table(times=np.round(45444 + np.arange(COUNT) / 48, 6)), None),
     "newest first": (table(times=TIMES[::-1], values=U[::-1]), None),
     "two downloads": (table(times=TIMES[:90]) + table(times=TIMES[88:], values=U[88:]), None),
 }
@@ -112,7 +116,7 @@ def test_one_file_each_with_split_decimals_and_fahrenheit(read):
     samples = read(
         table(header, "{t:%d/%m/%y %H:%M:%S},C,{0:g}").replace(".", ","),
         table(header, "{t},F,{1}", values=U * 1.8 + 32),
-        table(header, "{t},C,{2}"),
+        table(header + ",Remark", "{t:%m/%d/%y %I:%M:%S %p},C,{2},checked"),
         sensors="0cm,5cm,35cm",
     )
     assert_whole(samples)
@@ -145,6 +149,10 @@ def test_day_and_month_in_doubt(read):
             read(content)
         for date_format in "%d/%m/%Y", "%d/%m/%Y %H:%M", "DD/MM/YYYY":
             assert read(content, date_format=date_format).times[::3].tolist() == times
+
+
+def test_a_stated_format_of_any_kind(read):
+    assert_whole(read(table(row="{t:%Y-%j %H%M},{0},{1},{2}"), date_format="%Y-%j %H%M"))
 
 
 def test_months_stay_months(read):
@@ -245,8 +253,10 @@ def test_a_coarse_sensor_is_not_stuck(read):
         (table(row="{t:%Y-%m-%d %I:%M},{0},{1},{2}"), {}, "again, with another reading"),
         (table("time,a,b,c").replace(".", ","), {"sensors": DEPTHS}, "decimal marks"),
         (table() + table("time,0.35,0.05,0"), {}, "line 152 starts another table"),
+        (table("time,VWC_5cm,T_5cm,T_10cm"), {}, "different quantities"),
+        (table("time,depth,T", "{t},0,{0}\n{t},1,{1}"), {"sensors": "0"}, "Leave out --sensors"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_refusals(read, content, options, message):
     with pytest.raises(fd.InputError, match=re.escape(message)):

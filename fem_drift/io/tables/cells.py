@@ -71,6 +71,17 @@ def value(cell: Cell, decimal: str) -> float | None:
     return value(float(text.translate(_TO_PYTHON[decimal])), decimal)
 
 
+def values(column: list[Cell], decimal: str) -> list[float | None]:
+    """The ``value`` of each cell, several times faster where most are written like -1.5."""
+    is_plain = re.compile(rf"-?[0-9]{{1,15}}(?:[{decimal}][0-9]+)?").fullmatch
+    return [
+        float(cell.replace(",", "."))
+        if isinstance(cell, str) and is_plain(cell)
+        else value(cell, decimal)
+        for cell in column
+    ]
+
+
 def decimal_mark(cells: Iterable[tuple[int, Cell]]) -> str:
     """The decimal mark of cells, given with their lines. One like 1,234 cannot tell by itself."""
     texts = [(line, cell) for line, cell in cells if isinstance(cell, str)]

@@ -36,7 +36,7 @@ def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeri
         for line in sample if delimiter is None else filter(lambda s: delimiter in s, sample):
             cells = _split_cells(line, delimiter)
             numbers = sum(map(is_datum, cells))
-            if numbers >= 2:
+            if numbers >= 2 and any(map(_is_numeric, cells)):
                 widths[len(cells)] += 1
                 texts += len(cells) - numbers - sum(map(is_missing, cells))
         return max(widths.values(), default=0), -texts

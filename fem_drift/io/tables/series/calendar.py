@@ -57,17 +57,18 @@ class _Candidate(NamedTuple):
 
 def read_dates(texts: Sequence[str], lines: Indices, date_format: str | None) -> Dates:
     """The dates of a column. Each distinct day and time of day is parsed once."""
-    if date_format and (exact := _by_format(texts, date_format)):
+    if date_format and (exact := by_format(texts, date_format)):
         return exact
     order = _order_in(date_format) if date_format else None
     column = _Column(texts, lines)
     if date_format and order is None:
-        row = next(k for k, text in enumerate(texts) if not _by_format([text], date_format))
+        row = next(k for k, text in enumerate(texts) if not by_format([text], date_format))
         raise column.fault(row, f"does not match --date-format {date_format!r}. Correct either.")
     return column.read(order)
 
 
-def _by_format(texts: Sequence[str], date_format: str) -> Dates | None:
+def by_format(texts: Sequence[str], date_format: str) -> Dates | None:
+    """The dates, if all are written just as a format of ``strptime`` says."""
     if not re.search("%[Yyc]", date_format):
         return None
     try:

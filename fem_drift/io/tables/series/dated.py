@@ -27,7 +27,7 @@ def read_dated(
 ) -> tuple[Track, Origin] | None:
     """The dates and values of a table, or ``None`` if its variable is a column of numbers."""
     try:
-        sheet = load_sheet(path, sheet_name, mark)
+        sheet = load_sheet(path, sheet_name, mark, date_format)
     except InputError:
         return None  # the reader of plain tables has the last word
     columns = _columns(sheet, choice) if sheet.dates else None

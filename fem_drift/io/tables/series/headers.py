@@ -33,7 +33,7 @@ _TEMPERATURE = re.compile(
 )
 _HOUSEKEEPING = re.compile(
     r"(?i)bat+(?:ery|erie|_?v|\b|_)|volt|p_?temp|panel|rssi|signal|status|flag|\bqc\b|_qc|serial\b"
-    r"|[(\[, ]m?V[)\] ]|_(?:std|sd|min|max|tm[xn])(?![a-z])"
+    r"|(?<![a-z])t?air|[(\[, ]m?V[)\] ]|_(?:std|sd|min|max|tm[xn])(?![a-z])"
 )
 _COUNTER = re.compile(r"(?i)(?:#|№|n°|no|nr|record|recnbr|index|row|line|scan|id)\.?(?: \[.*\])?")
 
@@ -54,6 +54,11 @@ def position_in(label: str) -> Position | None:
     bare = _BARE.fullmatch(label.strip())
     value = cells.value(bare[1].replace(",", "."), ".") if bare else None
     return None if value is None else Position(value, False)
+
+
+def quantity_in(label: str) -> str:
+    """A header without its position and other numbers, such as "vwc" of VWC_5cm."""
+    return re.sub(r"[\W\d_]", "", _LENGTH.sub("", label)).lower()
 
 
 def in_metres(lengths: float | np.ndarray, unit: str) -> np.ndarray:
@@ -105,7 +110,7 @@ def temperature_unit_in(label: str) -> str | None:
 
 
 def is_housekeeping(label: str) -> bool:
-    """Whether a column is about the logger itself, or a statistic beside the readings."""
+    """Whether a column is about the logger or the air, or is a statistic beside the readings."""
     return bool(_HOUSEKEEPING.search(label))
 
 

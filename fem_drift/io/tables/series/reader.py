@@ -63,7 +63,7 @@ def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
 
 def _open(path: Path, request: SeriesRequest) -> _File:
     with about(path):
-        sheet = load_sheet(path, request.sheet, request.mark)
+        sheet = load_sheet(path, request.sheet, request.mark, request.date_format)
         times = time_columns(sheet, request.time)
         has_sensors = request.sensors is not None
         layout = sensors.find_layout(sheet, times, request.columns, request.dimension, has_sensors)
@@ -119,6 +119,8 @@ def _tracks(files: list[_File], request: SeriesRequest) -> tuple[list[Track], Or
                 unit = " m" if has_unit else ""
                 columns_read += [f"{source}{c} at {x:g}{unit}" for c, x in zip(layout.values, own)]
         notes += [source + note for note in stamps.notes]
+        if not is_long and sensors.headers_contradict(layout, own):
+            notes.append(f"{source}--sensors overrules the positions in the headers.")
         if layout.left_out:
             listing = ", ".join(map(str, layout.left_out))
             notes.append(f"{source}These columns were not taken for sensors: {listing}.")

@@ -19,6 +19,8 @@ from fem_drift.io.tables.series.track import Track
 
 #: With more positions, a long table holds scattered readings and no sensors to check one by one.
 _MOST_SENSORS = 1000
+#: With two sensors or more, a long table has at most this share of distinct times in its rows.
+_MOST_DISTINCT_TIMES = 0.6
 #: A thermistor that has come off reads absolute zero.
 _OPEN_CIRCUIT = -273.15
 
@@ -49,7 +51,7 @@ def measured_columns(sheet: Sheet, times: Sequence[Column]) -> list[Column]:
         if column in sheet.numbers or not sheet.is_blank(column):
             return False
         is_like_others = _stem(column.label) in {_stem(each.label) for each in live} - {""}
-        is_marked = any(sheet.cells_of(column)) and not column.label
+        is_marked = any(sheet.cells_of(column))
         return is_like_others or is_marked or headers.position_in(column.label) is not None
 
     live = [column for column in sheet.numbers if column not in times and not is_counter(column)]
@@ -69,6 +71,10 @@ def find_layout(
 ) -> Layout:
     """Tell a wide table from a long one, and choose its columns."""
     measured = measured_columns(sheet, times)
+    if has_sensors and any(
+        is_position(c.label) and not headers.position_in(c.label) for c in measured
+    ):
+        _require_a_row_for_each_time(sheet, times)
     if choice is not None:
         others = [c for c in sheet.columns if c in measured or c in sheet.numbers]
         chosen = sheet.find(choice, [column for column in others if column not in times])
@@ -94,7 +100,28 @@ def find_layout(
         sensors = [column for column in sensors if column in placed] or sensors
     if not sensors:
         raise InputError("found no column of readings beside the time. Check the file.")
+    _require_one_quantity([column for column in sensors if column in placed])
     return Layout([], sensors, [column for column in measured if column not in sensors])
+
+
+def _require_a_row_for_each_time(sheet: Sheet, times: Sequence[Column]) -> None:
+    if len(set(zip(*map(sheet.cells_of, times)))) <= _MOST_DISTINCT_TIMES * len(sheet.rows):
+        raise InputError(
+            "each row is one reading, with its own position. Leave out --sensors, and name the "
+            "position and the value with --columns."
+        )
+
+
+def _require_one_quantity(placed: list[Column]) -> None:
+    """Refuse columns such as VWC_5cm and T_5cm, which are no replicates."""
+    first_at: dict[Position | None, Column] = {}
+    for column in placed:
+        other = first_at.setdefault(headers.position_in(column.label), column)
+        if headers.quantity_in(other.label) != headers.quantity_in(column.label):
+            raise InputError(
+                f"columns {other} and {column} seem to hold different quantities at one position. "
+                "Name the sensors to read with --columns."
+            )
 
 
 def _seem_to_be_sensors(columns: list[Column]) -> bool:
@@ -122,6 +149,12 @@ def positions_in_headers(layout: Layout) -> list[Position]:
     if None in positions:
         raise _no_positions(layout.values)
     return [position for position in positions if position is not None]
+
+
+def headers_contradict(layout: Layout, positions: Sequence[float]) -> bool:
+    """Whether a header gives another length than the position that its column was given."""
+    stated = [headers.position_in(column.label) for column in layout.values]
+    return any(each and each.has_unit and each.value != x for each, x in zip(stated, positions))
 
 
 def wide_tracks(

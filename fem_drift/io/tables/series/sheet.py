@@ -1,6 +1,5 @@
 """The header, the body and the columns of one file of readings over time."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.data import dates
 from fem_drift.errors import InputError
 from fem_drift.io import decoding
 from fem_drift.io.tables import cells, delimited, footers, layouts, workbook
 from fem_drift.io.tables.cells import Cell, Row
 from fem_drift.io.tables.columns import Choice, Column, bad_cell, find_named, is_time
 from fem_drift.io.tables.series import headers
+from fem_drift.io.tables.series.kinds import Kinds
 
-#: Ten sensors read every minute for nearly a year. Reading as many takes about 1 GB.
+#: Ten sensors read every minute for nearly a year. All their cells are held as text.
 MOST_READINGS = 5_000_000
 #: Room for that many readings with a date each.
 _MOST_BYTES = 50 * MOST_READINGS
@@ -29,24 +28,12 @@ _LEAST_SHARE_OF_NUMBERS = 0.2
 _LEAST_COUNTING_SHARE, _ROWS_COMPARED = 0.9, 200
 _LONGEST_UNIT = len("degrees C")
 #: Campbell's loggers write this for a reading out of range.
-_NO_READING = re.compile(r"[-+]?INF")
+_OUT_OF_RANGE = {"INF", "+INF", "-INF"}
 #: In a logger's header, # names the counter or a sensor, and starts no remark.
 _HASH_IN_A_NAME = re.compile(r"^#(?=[\t,;])|(?<=[^\W\d] )#(?=\d)")
 _UNIT = re.compile(r"(?i)|[(\[].*|-|.*[°/%].*|[kcm]?m|ft|(deg ?)?[cfk]|s|min|h|d|days?|ts|rn|m?v")
 _PROCESSING = re.compile(r"(?i)|avg|smp|min|max|std|tot|tm[xn]|wvc")
 _CLOCK_SUFFIX = re.compile(r"(?i:[ap]m)|[-+]\d\d:\d\d|UTC|GMT|[A-Z]{1,2}[SDE]T")
-
-
-def _is_date(cell: Cell) -> bool:
-    return isinstance(cell, str) and dates.is_date(cell)
-
-
-def _is_clock(cell: Cell) -> bool:
-    return isinstance(cell, str) and dates.is_clock(cell)
-
-
-def _is_datum(cell: Cell) -> bool:
-    return cells.is_number(cell) or cells.is_formula(cell) or _is_date(cell) or _is_clock(cell)
 
 
 def require_few_enough(readings: int) -> None:
@@ -58,18 +45,19 @@ def require_few_enough(readings: int) -> None:
         )
 
 
-def load_sheet(path: Path, sheet: str | None, mark: str | None) -> "Sheet":
+def load_sheet(path: Path, sheet: str | None, mark: str | None, date_format: str | None) -> "Sheet":
     """Read a text table or a workbook."""
+    kinds = Kinds(date_format)
     raw = decoding.read_bytes(path, _MOST_BYTES)
     if workbook.is_workbook(raw):
-        return Sheet(path, workbook.rows_of(raw, sheet, _is_datum), "", mark)
+        return Sheet(path, workbook.rows_of(raw, sheet, kinds.is_datum), "", mark, kinds)
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
     lines = decoding.lines_of(raw)
     require_few_enough(len(lines) - _MOST_HEADER_ROWS)
     lines = [_HASH_IN_A_NAME.sub("№", line) if "#" in line else line for line in lines]
-    delimiter = delimited.delimiter_of(lines, _is_datum)
-    return Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark)
+    delimiter = delimited.delimiter_of(lines, kinds.is_datum)
+    return Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark, kinds)
 
 
 class Sheet:
@@ -84,18 +72,18 @@ class Sheet:
     """
 
     def __init__(
-        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None
+        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None, kinds: Kinds
     ) -> None:
-        self.path, self._delimiter, self._mark = path, delimiter, mark
+        self.path, self._delimiter, self._mark, self._kinds = path, delimiter, mark, kinds
         data = (row for row in delimited.spread_of(rows) if not row.is_comment)
-        self._sample = [row for row in data if sum(map(_is_datum, row.cells)) >= 2]
+        self._sample = [row for row in data if sum(map(self._kinds.is_datum, row.cells)) >= 2]
         if not self._sample:
             raise InputError(
                 "found no rows with a time and a reading. Write times like 2024-06-01 14:30 or "
                 "as numbers, and readings like -1.5, without units."
             )
         width = Counter(len(row.cells) for row in self._sample).most_common(1)[0][0]
-        dated = [i for i in range(width) if self._mostly(i, _is_date, of_all=True)]
+        dated = [i for i in range(width) if self._mostly(i, self._kinds.is_date, of_all=True)]
         start = self._start_of_body(rows, dated, width)
         self._above = rows[:start]
         self.rows = [row for row in rows[start:] if not row.is_comment]
@@ -104,7 +92,9 @@ class Sheet:
         self._join_split_decimals()
         self.columns = self._label_columns(units)
         self.dates = [self.columns[i] for i in dated]
-        self.clocks = [c for c in self.columns if self._mostly(c.index, _is_clock, of_all=True)]
+        self.clocks = [
+            c for c in self.columns if self._mostly(c.index, self._kinds.is_clock, of_all=True)
+        ]
         self.numbers = [c for c in self.columns if self._holds_numbers(c.index)]
         self.codes = layouts.codes_declared_in(self._above + [r for r in rows if r.is_comment])
         self.footers: tuple[int, ...] = ()
@@ -118,21 +108,22 @@ class Sheet:
     def _holds_numbers(self, index: int) -> bool:
         """Even a few numbers make a sensor, which may write an error once it has died."""
         column = [row.cell(index) for row in self._sample]
-        count = sum(cells.is_number(cell) or cells.is_formula(cell) for cell in column)
+        count = sum(map(self._kinds.is_number, column))
         return count > _LEAST_SHARE_OF_NUMBERS * sum(not cells.is_missing(c) for c in column)
 
     def _start_of_body(self, rows: list[Row], dated: list[int], width: int) -> int:
-        numeric = [i for i in range(width) if self._mostly(i, cells.is_number)]
+        numeric = [i for i in range(width) if self._mostly(i, self._kinds.is_number)]
         anchor = (dated or numeric or [0])[0]
 
         def is_reading(row: Row) -> bool:
             # A bad date is in the body too, so that it is reported.
             cell = row.cell(anchor)
-            is_timed = _is_datum(cell) or (bool(dated) and str(cell)[:1].isdigit())
+            is_timed = self._kinds.is_datum(cell) or (bool(dated) and str(cell)[:1].isdigit())
+            is_timed &= not (dated and self._kinds.is_number(cell) and len(row.cells) != width)
             others = [row.cell(i) for i in numeric if i != anchor]
             is_named = not dated and any(is_time(str(cell)) for cell in others)
-            has_values = any(map(_is_datum, others)) or (
-                _is_datum(cell) and len(row.cells) == width
+            has_values = any(map(self._kinds.is_datum, others)) or (
+                self._kinds.is_datum(cell) and len(row.cells) == width
             )
             return is_timed and has_values and not is_named and not row.is_comment
 
@@ -142,11 +133,13 @@ class Sheet:
         """The row of names and the row of units. Either may be empty."""
         nothing = Row(0, [])
         # A title is padded with empty cells, and a header names most columns that are filled.
-        filled = sum(self._mostly(i, _is_datum, of_all=True) for i in range(width))
+        filled = sum(self._mostly(i, self._kinds.is_datum, of_all=True) for i in range(width))
         rows = [
             row
             for row in self._above[-_MOST_HEADER_ROWS:]
-            if sum(cell != "" for cell in row.cells) >= max(1, filled / 2) and len(row.cells) > 1
+            if sum(cell != "" for cell in row.cells) >= max(1, filled / 2)
+            and len(row.cells) > 1
+            and not any(map(self._kinds.is_date, row.cells))
         ]
         rows = [row for row in rows if not row.is_comment] or rows[-1:]
         # Campbell's TOA5 has names, units, and then how each was processed.
@@ -184,7 +177,9 @@ class Sheet:
         if self._delimiter is None and names:
             names = self._spread_over_date(names, width)
         elif (
-            len(names) == width - 1 and self._mostly(0, _is_date) and self._holds_numbers(width - 1)
+            len(names) == width - 1
+            and self._mostly(0, self._kinds.is_date)
+            and self._holds_numbers(width - 1)
         ):
             # R leaves out the header of the row names.
             is_for_the_date = names[0] == "" or re.search("(?i)dat|time|zeit", names[0])
@@ -197,7 +192,9 @@ class Sheet:
 
     def _spread_over_date(self, names: list[str], width: int) -> list[str]:
         """Spaces part a date from its time, which have one name between them."""
-        parts = [i for i in range(1, width) if self._mostly(i, _is_clock) or self.is_suffix(i)]
+        parts = [
+            i for i in range(1, width) if self._mostly(i, self._kinds.is_clock) or self.is_suffix(i)
+        ]
         for i in parts[::-1][: max(0, width - len(names))][::-1]:
             names.insert(i, "")
         return names if len(names) == width else []
@@ -241,7 +238,7 @@ class Sheet:
         kept, footer_lines = [], []
         for row in self.rows:
             stamp = row.cell(time.index)
-            if isinstance(stamp, float) or stamp[:1].isdigit() or _is_datum(stamp):
+            if isinstance(stamp, float) or stamp[:1].isdigit() or self._kinds.is_datum(stamp):
                 kept.append(row)
             elif row.cells == self._names.cells:
                 continue
@@ -256,6 +253,9 @@ class Sheet:
                 footer_lines.append(row.line)
             else:
                 kept.append(row)
+        # A logger that stops while it writes leaves a row, and perhaps a number, cut short.
+        if len(kept) > 1 and len(kept[-1].cells) <= max(indices) < len(kept[-2].cells):
+            footer_lines.append(kept.pop().line)
         self.rows = [row for row in kept if any(row.cell(i) != "" for i in indices)]
         self.footers = tuple(footer_lines)
         if not self.rows:
@@ -298,15 +298,8 @@ class Sheet:
         )
 
     def _numbers(self, column: Column, texts: list[Cell], mark: str) -> Floats:
-        is_plain = re.compile(rf"-?\d{{1,15}}(?:[{mark}]\d+)?").fullmatch
-        known: dict[Cell, float | None] = {
-            cell: float(cell.replace(",", "."))
-            if isinstance(cell, str) and is_plain(cell)
-            else (math.nan if _NO_READING.fullmatch(str(cell)) else cells.value(cell, mark))
-            for cell in set(texts)
-        }
-        numbers = list(map(known.__getitem__, texts))
-        if None in known.values():
+        numbers = cells.values(["" if cell in _OUT_OF_RANGE else cell for cell in texts], mark)
+        if None in numbers:
             raise bad_cell(self.rows[numbers.index(None)], column)
         return np.array(numbers)
 

@@ -145,6 +145,12 @@ def _texts(sheet: Sheet, columns: Sequence[Column]) -> list[str]:
     return [" ".join([_MIDNIGHT.sub("", day), *rest]).strip() for day, *rest in zip(*parts)]
 
 
+def _are_whole_minutes_of_days(numbers: Floats) -> bool:
+    """Whether numbers look like 45444.02083, which nobody counts to but a spreadsheet."""
+    is_on_a_minute = np.abs(numbers * 1440 - np.round(numbers * 1440)) < 1 / 60
+    return bool(is_on_a_minute.all() and np.any(np.round(numbers, 3) != numbers))
+
+
 def _from_numbers(numbers: Floats, column: Column) -> Stamps:
     """Plain times, unless they are dates as Unix or a spreadsheet counts them."""
     unit, names_a_date = headers.time_unit_in(column.label), _NAMES_A_DATE.search(column.label)
@@ -153,10 +159,16 @@ def _from_numbers(numbers: Floats, column: Column) -> Stamps:
     def lie_in(least: float, most: float) -> bool:
         return bool(len(given) and least < given.min() and given.max() < most)
 
-    if lie_in(*_UNIX_SECONDS) and (names_a_date or not column.label):
+    if lie_in(*_UNIX_SECONDS) and (
+        names_a_date or (unit is None and column.label.lower() in ("", "time"))
+    ):
         times, meaning = (numbers * 1e6).round().astype(DATE_TYPE), "seconds since 1970 in UTC"
         offsets = np.zeros(len(times), "timedelta64[us]")
-    elif lie_in(*_SPREADSHEET_DAYS) and unit is None and re.match("(?i)dat[eu]", column.label):
+    elif (
+        lie_in(*_SPREADSHEET_DAYS)
+        and unit is None
+        and (re.match("(?i)dat[eu]", column.label) or _are_whole_minutes_of_days(given))
+    ):
         seconds = (numbers * 86400).round().astype("timedelta64[s]")
         times, meaning = (_SPREADSHEET_EPOCH + seconds).astype(DATE_TYPE), "a spreadsheet's dates"
         offsets = None
