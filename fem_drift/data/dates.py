@@ -170,6 +170,9 @@ def read_clock(text: str) -> timedelta | None:
     text = re.sub(r"^(\d\d?)\.(\d\d)\.?(\d\d)?$", lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}", text)
     with suppress(ValueError):
         return datetime.combine(date.min, time.fromisoformat(text)) - datetime.min
+    for usual in "%I:%M:%S %p", "%H:%M":  # these spare most files the import of dateutil
+        with suppress(ValueError):
+            return datetime.strptime(text, usual) - datetime(1900, 1, 1)
     text = re.sub(r"(?i)([ap])\.?\s?m\.?", r"\1m", " ".join(text.split())).replace("min", "m")
     with suppress(ValueError, OverflowError):
         return _parser().parse(text, default=datetime.min) - datetime.min

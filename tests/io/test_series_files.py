@@ -234,6 +234,13 @@ def test_a_sensor_that_never_worked_keeps_its_place(read):
     assert samples.points.tolist() == [0, 0.35] * COUNT and "no readings" in notes(samples)
 
 
+def test_a_rare_event_is_no_dead_sensor(read):
+    times, values = [TIMES[0] + k * HOUR for k in range(4 * COUNT)], np.tile(U, (4, 1))
+    lines = table("Date,a,b,c,Coupler", "{t},{0},{1},{2},", times, values).splitlines()
+    lines[104] += "Logged"
+    assert len(read("\n".join(lines), sensors=DEPTHS)) == values.size
+
+
 def test_a_coarse_sensor_is_not_stuck(read):
     assert len(read(table(values=np.round((U + 0.3) / 4) * 4))) == U.size
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_drift as fd
+from fem_drift.data.missing import USUAL_CODES
 from fem_drift.data.samples import origin_of
 
 ROWS = [[0, -1.5], [0.25, 2.5], [0.5, 1250]]
@@ -51,8 +52,12 @@ def test_spellings_of_one_table(read, content):
     assert rows(read(content)) == ROWS
 
 
+# A code such as -999 is dropped by design.
+NUMBERS = st.floats(-9e3, 9e3).filter(lambda number: number not in USUAL_CODES)
+
+
 @given(
-    table=st.lists(st.tuples(*[st.floats(-9e3, 9e3)] * 2), min_size=2, max_size=8),
+    table=st.lists(st.tuples(NUMBERS, NUMBERS), min_size=2, max_size=8),
     delimiter=st.sampled_from([",", ";", "\t", "  ", ", ", " ; "]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 from fem_drift.errors import InputError
@@ -73,6 +74,12 @@ def value(cell: Cell, decimal: str) -> float | None:
 
 def values(column: list[Cell], decimal: str) -> list[float | None]:
     """The ``value`` of each cell, several times faster where most are written like -1.5."""
+    text = "\n".join([cell for cell in column if isinstance(cell, str)])
+    if not text.translate(str.maketrans("", "", f"-0123456789\n{decimal}")):
+        with suppress(ValueError):
+            plain = list(map(float, text.replace(",", ".").split("\n")))
+            if len(plain) == len(column) and math.isfinite(sum(plain)):
+                return list(plain)
     is_plain = re.compile(rf"-?[0-9]{{1,15}}(?:[{decimal}][0-9]+)?").fullmatch
     return [
         float(cell.replace(",", "."))

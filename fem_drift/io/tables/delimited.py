@@ -79,4 +79,6 @@ def _split_cells(line: str, delimiter: str | None) -> list[Cell]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
+    if '"' not in line and "'" not in line:
+        return list(map(str.strip, cells))
     return [cell.strip().strip("\"'").strip() for cell in cells]

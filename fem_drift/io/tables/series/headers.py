@@ -29,7 +29,7 @@ _TIME_UNITS = {
 # A degree sign that was read in the wrong code page is one or two other signs.
 _TEMPERATURE = re.compile(
     r"(?:[°º˚*\ufffd¡]\s?|(?i:deg(?:rees?)?)[ _.]?)([CFcf])(?![a-z])|[(\[]([CFK])[)\]]|_([CF])$"
-    r"|(?i:(c)elsius|(f)ahrenheit|(k)elvin)|^([CFK])$"
+    r"|(?i:(c)elsius|(f)ahrenheit|(k)elvin)|^([CFK])$|, ([CF]) \("
 )
 _HOUSEKEEPING = re.compile(
     r"(?i)bat+(?:ery|erie|_?v|\b|_)|volt|p_?temp|panel|rssi|signal|status|flag|\bqc\b|_qc|serial\b"

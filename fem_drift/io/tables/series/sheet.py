@@ -211,7 +211,7 @@ class Sheet:
 
     def is_blank(self, column: Column) -> bool:
         """Whether a column has nothing but marks for a missing value."""
-        return all(cells.is_missing(row.cell(column.index)) for row in self._sample)
+        return all(map(cells.is_missing, set(self.cells_of(column))))
 
     def counts_rows(self, column: Column) -> bool:
         """Whether most rows add one to the last."""
@@ -285,7 +285,7 @@ class Sheet:
         return [self._numbers(column, texts, mark) for column, texts in zip(columns, table)]
 
     def _decimal_mark(self, columns: Sequence[Column], table: list[list[Cell]]) -> str:
-        text = "".join("".join(map(str, column)) for column in table)
+        text = "".join([cell for column in table for cell in column if isinstance(cell, str)])
         if "," not in text:
             return "."
         # 14,498 is no temperature in thousands, and semicolons go with a decimal comma.
