@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from fem_drift.monotone.mollifier import mollify
     from fem_drift.monotone.operator import DriftOperator
     from fem_drift.plotting import plot
-    from fem_drift.problem.boundary import Flux, Gradient, Value
+    from fem_drift.problem.boundary import Exchange, Flux, Gradient, Value
     from fem_drift.problem.statement import Problem
     from fem_drift.reconstruction import reconstruct
     from fem_drift.result import Result
 
 __all__ = [
     "DriftOperator",
+    "Exchange",
     "Flux",
     "Gradient",
     "InputError",
@@ -46,6 +47,7 @@ __all__ = [
 # Loaded on first use, so that `fem-drift --help` starts neither MPI nor Matplotlib.
 _MODULES = {
     "DriftOperator": "monotone.operator",
+    "Exchange": "problem.boundary",
     "Flux": "problem.boundary",
     "Gradient": "problem.boundary",
     "Problem": "problem.statement",

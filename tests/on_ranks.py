@@ -18,15 +18,18 @@ from fem_drift.io import xdmf_output
 from fem_drift.io.meshes import read_mesh
 from support import (
     borehole,
+    density,
     distance,
     drift,
     field_experiments,
     field_profiles,
     field_samples,
+    general,
     line,
     manufactured,
     nodes,
     noisy,
+    plane_flow,
     state,
     steady_profile,
 )
@@ -192,6 +195,24 @@ def check_an_interval_from_a_file_has_two_ends():
     problem = fd.Problem(V, source=2, boundary=[fd.Value(0, "all")], final_time=np.inf)
     x, u = nodes(fd.simulate(problem, 0))
     assert u == pytest.approx(x * (1 - x))
+
+
+def check_exchanges_and_the_conservative_form():
+    for form in "advective", "conservative":
+
+        def solve(comm, form=form):
+            problem = general(line(20, comm=comm), form, ("flux", "exchange"))
+            return fd.reconstruct(problem, noisy(density, 200, 1e-3))
+
+        same(solve, 1e-6)
+
+    def state_on(comm):
+        V = fem.functionspace(mesh.create_unit_square(comm, 6, 6), ("Lagrange", 2))
+        boundary = [fd.Exchange(lambda x: 1 + x[1], 3, "left"), fd.Gradient([1, 0], "top")]
+        problem = fd.Problem(V, initial=1, boundary=boundary, final_time=0.3, form="conservative")
+        return nodes(fd.simulate(problem, plane_flow, steps=10))[1]
+
+    assert distance(state_on(WORLD), state_on(MPI.COMM_SELF)) < 1e-7
 
 
 def check_a_loop_frees_its_communicators():

@@ -96,6 +96,30 @@ def manufactured(V, kind=fd.Gradient, final_time=1.0):
     )
 
 
+def density(x, t=1.0, math=np):
+    return 2 + state(x, t, math)
+
+
+def general(V, form, ends, ambient_error=0.0):
+    """The problem that ``density`` solves with θ = 0.5 + 0.4 x, for a kind of each end."""
+    x, t = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.0)
+    u, D, c, q, theta = density(x, t, ufl), 1 + x / 2, 2 + x, 1 + ufl.sin(3 * x), 0.5 + 0.4 * x
+    u_t = 2 * ufl.cos(2 * t) * x - ufl.exp(-t) * ufl.sin(2 * x + 1) / 4
+    is_total, boundary = form == "conservative", []
+    for kind, side, normal in zip(ends, ("left", "right"), (-1, 1)):
+        conditions = {
+            "value": fd.Value(u, side),
+            "gradient": fd.Gradient(u.dx(0), side),
+            "flux": fd.Flux(normal * (D * u.dx(0) - is_total * q * u), side),
+            "exchange": fd.Exchange(3, u + normal * D * u.dx(0) / 3 + ambient_error, side),
+        }
+        boundary.append(conditions[kind])
+    transport = (q * u).dx(0) if is_total else q * u.dx(0)
+    source = theta * u_t - (D * u.dx(0)).dx(0) + transport + c * u
+    known = {"diffusivity": D, "reaction": c, "source": source, "initial": u, "capacity": theta}
+    return fd.Problem(V, **known, boundary=boundary, time=t, final_time=1.0, form=form)
+
+
 # Steady and source-free: (D u′)′ = q u′, so that D u′ = exp ∫q/D.
 
 

@@ -28,6 +28,12 @@ _SLIVER = 0.03
 #: A band is wide where it is this many times its narrowest, and half the drift.
 _FAR_WIDER = 4
 
+_FAINT_PROFILE = catalogue.Kind(
+    catalogue.FLAT_PROFILE.name,
+    "the profile is nearly zero {where}, so the drift has nothing to carry there and cannot be "
+    "trusted. Use --method bayes, or add an experiment that reaches there.",
+)
+
 
 class Determinacy(NamedTuple):
     """The nodes of V at which the data determine the drift, and warnings about the others."""
@@ -66,9 +72,10 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
 
     weak = derivatives.independence < DEPENDENT
     if is_line:
-        weak = np.linalg.norm(derivatives.fluxes, axis=0) < FLAT
+        weak = np.linalg.norm(derivatives.leverage, axis=0) < FLAT
     if space.mean(weak) > 0:
         kind = catalogue.FLAT_PROFILE if is_line else catalogue.DEPENDENT_GRADIENTS
+        kind = _FAINT_PROFILE if derivatives.is_conservative else kind
         findings.append(kind(where=places.where(space, weak)))
 
     swamped = deviation > _SWAMPED * typical
@@ -91,7 +98,8 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
 
     if is_line and any(profile.smoothing for profile in profiles):
         findings += _false_jumps(estimate, typical)
-    findings += _rounding(estimate, typical)
+    if not derivatives.is_conservative:
+        findings += _rounding(estimate, typical)
     findings += _of_mollifier(estimate, experiments, mend)
     return Determinacy(trusted, findings)
 
@@ -99,8 +107,8 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
 def _responses(estimate: MonotoneEstimate) -> Floats:
     """How the least-squares drift follows an error in each q·∇g: (node, axis, experiment)."""
     derivatives, dimension = estimate.derivatives, estimate.derivatives.space.dimension
-    gradients = derivatives.gradients if dimension > 1 else derivatives.slopes[:, None]
-    weights = estimate.weights / (estimate.weights @ derivatives.steepness**2)
+    gradients = derivatives.gradients if dimension > 1 else derivatives.factors[:, None]
+    weights = estimate.weights / (estimate.weights @ derivatives.strength**2)
     normal = np.einsum("k,kin,kjn->nij", weights, gradients, gradients) + 1e-12 * np.eye(dimension)
     weighted = np.transpose(gradients) * weights
     return weighted / normal if dimension == 1 else np.linalg.solve(normal, weighted)
@@ -127,7 +135,7 @@ def _false_jumps(estimate: MonotoneEstimate, typical: float) -> Iterator[Finding
     """Smoothed data can show no jump of the drift, so one at a layer's edge is the mollifier's."""
     model = estimate.derivatives.models[0]
     space, line = model.space, model.space.line
-    for x in jumps_on_line(model)[0]:
+    for x in np.union1d(jumps_on_line(model)[0], jumps_on_line(model, of_capacity=True)[0]):
         vertex = np.searchsorted(line.vertices, x)
         around = line.vertices[np.clip(vertex + np.array([-2, -1, 1, 2]), 0, len(line.widths))]
         q = line.evaluate(space.layout.values(estimate.drift), around)
@@ -142,7 +150,7 @@ def _rounding(estimate: MonotoneEstimate, typical: float) -> Iterator[Finding]:
     derivatives = estimate.derivatives
     space, diagonal = derivatives.space, derivatives.space.layout.diagonal
     gain = derivatives.models[0].stiffness[diagonal] / space.mass[diagonal]
-    sizes = np.array([space.rms(g) for g in derivatives.profiles]) / derivatives.steepness
+    sizes = np.array([space.rms(g) for g in derivatives.profiles]) / derivatives.strength
     lost = np.finfo(float).eps * sizes.max() * gain > _ROUNDING * typical
     if space.mean(lost) > 0:
         yield catalogue.TINY_CELLS(where=places.where(space, lost))

@@ -42,7 +42,7 @@ class FacetRule:
     """Integrates values at ``sites`` against the basis of V over some exterior facets."""
 
     def __init__(self, space: Space, facets: Indices) -> None:
-        domain, dimension = space.mesh, space.dimension
+        self.facets, domain, dimension = facets, space.mesh, space.dimension
         domain.topology.create_connectivity(dimension, dimension - 1)
         to_cell = domain.topology.connectivity(dimension - 1, dimension)
         cells = to_cell.array[to_cell.offsets[facets]]
@@ -61,10 +61,34 @@ class FacetRule:
         weights = np.linalg.norm(area, axis=1, keepdims=True)
         self.normals: Floats = area / weights
         self.sites = Sites(domain, cells, reference, pick, self.normals)
-        self._weighted_basis = weights * geometry.basis(space.V, reference)[pick % len(reference)]
+        self._points, self._cells = pick % len(reference), np.repeat(cells, per_facet)
+        self._basis = geometry.basis(space.V, reference)[self._points]
+        self._weighted_basis = weights * self._basis
         self._dofs = np.repeat(space.V.dofmap.list[cells], per_facet, axis=0)
-        self._layout = space.layout
+        self._space, self._layout = space, space.layout
 
     def load(self, values: Floats) -> Floats:
         """The vector ⟨values, v⟩."""
         return self._layout.accumulate(self._dofs, values[:, None] * self._weighted_basis)
+
+    def mass(self, values: Floats) -> Floats:
+        """The entries of ⟨values u, v⟩."""
+        blocks = np.einsum("s,si,sj->sij", values, self._weighted_basis, self._basis)
+        return self._layout.accumulate_entries(self._dofs, blocks)
+
+    def normal_part(self, vector: Floats) -> Floats:
+        """q·n at ``sites``, from q at the cells' quadrature points: (component, site)."""
+        shape = len(vector), len(self._space.cells), len(self._space.quadrature.reference)
+        in_cells = vector.reshape(shape)[:, self._cells]
+        return np.einsum("isp,sp,si->s", in_cells, self._extrapolation, self.normals)
+
+    @functools.cached_property
+    def _extrapolation(self) -> Floats:
+        """Through the polynomial of the highest degree that a cell's quadrature points fix."""
+        space = self._space
+        cell, degree = space.mesh.basix_cell(), 3 if space.dimension == 1 else 2
+        inside, outside = (
+            basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points).T
+            for points in (space.quadrature.reference, self.sites.reference)
+        )
+        return (outside @ np.linalg.pinv(inside))[self._points]

@@ -137,6 +137,24 @@ class Layout:
         self._assembled.scatter_reverse()
         return self.spread(self._assembled.data[self._order])
 
+    def accumulate_entries(self, dofs: Indices, blocks: Floats) -> Floats:
+        """Sum matrices (k, i, j), each over the local unknowns ``dofs[k]`` of one cell."""
+        assembled = self._assembled
+        assert assembled is not None, "a form over cells sets the pattern"
+        rows, columns = dofs[:, :, None].astype(np.int64), dofs[:, None, :]
+        places = np.searchsorted(self._entry_keys, (rows << 32 | columns).ravel())
+        assembled.data[:] = np.bincount(places, blocks.ravel(), len(assembled.data))
+        assembled.scatter_reverse()
+        return self.spread(assembled.data[self._order])
+
+    @cached_property
+    def _entry_keys(self) -> Indices:
+        """Each entry's local row and column as one number. DOLFINx keeps them in rising order."""
+        assert self._assembled is not None
+        counts = np.diff(self._assembled.indptr)
+        rows = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
+        return rows << 32 | self._assembled.indices
+
     def _read_pattern(self, assembled: la.MatrixCSR) -> None:
         starts = assembled.indptr[: self._owned // self.block + 1]
         columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])

@@ -46,6 +46,12 @@ class Line:
         cells = np.clip(np.searchsorted(self.vertices, x, side="right") - 1, 0, last)
         return cells, (x - self.vertices[cells]) / self.widths[cells]
 
+    def secants(self, values: Floats) -> Floats:
+        """The slope of each row of unknowns at the nodes. A projection would ring at a layer."""
+        slopes = np.empty(values.shape)
+        slopes[:, self.order] = np.gradient(values[:, self.order], self.nodes, axis=1)
+        return slopes
+
     def evaluate(self, values: Floats, x: Floats) -> Floats:
         """The function with these unknowns at positions x."""
         cells, local = self.locate(x)

@@ -43,6 +43,10 @@ def convection_form(u: Any, v: Any, *q: Any, dx: ufl.Measure) -> ufl.Form:
     return ufl.dot(ufl.as_vector(q), ufl.grad(u)) * v * dx
 
 
+def divergence_form(u: Any, v: Any, *q: Any, dx: ufl.Measure) -> ufl.Form:
+    return -u * ufl.dot(ufl.as_vector(q), ufl.grad(v)) * dx
+
+
 def load_form(v: Any, f: Any, dx: ufl.Measure) -> ufl.Form:
     return f * v * dx
 
@@ -178,6 +182,10 @@ class Space:
     def convection(self, drift: Floats) -> Floats:
         """The entries of (q·∇u, v), from q as (component, site)."""
         return self.layout.entries(self._form(convection_form, 2, *drift))
+
+    def divergence(self, drift: Floats) -> Floats:
+        """The entries of −(q u, ∇v), which is (∇·(q u), v) less what crosses the boundary."""
+        return self.layout.entries(self._form(divergence_form, 2, *drift))
 
     def load(self, source: Floats) -> Floats:
         """The vector (f, v)."""

@@ -14,7 +14,7 @@ from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.separation import Separated, separate
 from fem_drift.discrete.space import Space
-from fem_drift.problem.boundary import Gradient, Value
+from fem_drift.problem.boundary import Flux, Gradient, Value
 from fem_drift.problem.coefficients import Sampler
 from fem_drift.problem.definition import Definition, Part
 
@@ -55,6 +55,7 @@ class DiscreteModel:
     Attributes:
         capacity, diffusivity, reaction: θ, D and c at the quadrature points.
         stiffness: The entries of S.
+        exchange: Those of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
         logged: The same for each end whose value is left to a series, from left to right.
@@ -81,10 +82,13 @@ class DiscreteModel:
         self._sources = [_Term(self.source, count, varies, space.load)]
         self._fluxes: list[_Term] = []
         self._values: list[_Term] = []
+        self.exchange: Floats | None = None
+        # Where the conservative form is given the diffusive flux, the drift carries u across too.
+        self._open: list[FacetRule] = []
         fitted, logged, taken = [], np.zeros(layout.size, dtype=bool), np.empty(0, dtype=np.int32)
         for part in problem.parts:
             if not isinstance(part.condition, Value):
-                self._fluxes.append(self._flux(part))
+                self._add_flux(part)
                 continue
             dofs = fem.locate_dofs_topological(space.V, space.dimension - 1, part.facets)
             # A corner between two values belongs to the first.
@@ -101,17 +105,23 @@ class DiscreteModel:
         ends = sorted(np.flatnonzero(logged), key=lambda unknown: layout.points[unknown, 0])
         self.logged = np.equal.outer(ends, np.arange(layout.size)).astype(float)
 
-    def _flux(self, part: Part) -> _Term:
+    def _add_flux(self, part: Part) -> None:
         rule = FacetRule(self.space, part.facets)
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
             factors = list(self.problem.diffusivity(rule.sites) * rule.normals.T)
+        if part.transfer:
+            factors = [part.transfer(rule.sites)]
+            self.exchange = rule.mass(factors[0]) + (0 if self.exchange is None else self.exchange)
+        if self.problem.is_conservative and not isinstance(part.condition, Flux):
+            self._open.append(rule)
         samplers = [field.sampler(rule.sites) for field in part.fields]
 
         def sample(times: Floats) -> Floats:
             return np.sum([factor * at(times) for factor, at in zip(factors, samplers)], axis=0)
 
-        return _Term(sample, rule.sites.count, any(f.varies for f in part.fields), rule.load)
+        varies = any(field.varies for field in part.fields)
+        self._fluxes.append(_Term(sample, rule.sites.count, varies, rule.load))
 
     def _value(self, part: Part, dofs: Indices) -> _Term:
         (field,), layout = part.fields, self.space.layout
@@ -137,17 +147,49 @@ class DiscreteModel:
 
     @cached_property
     def operator(self) -> Floats:
-        """The entries of A = S + R, which is all that does not depend on the drift."""
-        return self.stiffness + self.reaction_mass
+        """The entries of A = S + E + R, which is all that does not depend on the drift."""
+        return self.diffusion + self.reaction_mass
+
+    @cached_property
+    def diffusion(self) -> Floats:
+        """The entries of S + E, so that b − (S + E) u is the weak form of ∇·(D∇u)."""
+        return self.stiffness if self.exchange is None else self.stiffness + self.exchange
 
     def convection(self, drift: Floats) -> Floats:
         """The entries of C(q), which is linear in q. That is given as (component, site)."""
-        return self.space.convection(drift)
+        if not self.problem.is_conservative:
+            return self.space.convection(drift)
+        entries = self.space.divergence(drift)
+        for rule in self._open:
+            entries += rule.mass(rule.normal_part(drift))
+        return entries
+
+    def convects_like(self, other: "DiscreteModel") -> bool:
+        """Whether another model has the same C(q) on this rank."""
+        mine, theirs = ([rule.facets.tolist() for rule in model._open] for model in (self, other))
+        return self.problem.is_conservative == other.problem.is_conservative and mine == theirs
+
+    @cached_property
+    def transfer(self) -> Floats:
+        """E times a vector of ones. On an interval that is h at each end with an exchange."""
+        layout = self.space.layout
+        if self.exchange is None:
+            return np.zeros(layout.size)
+        return np.bincount(layout.rows, self.exchange, layout.size)
+
+    @cached_property
+    def has_total_flux(self) -> Mask:
+        """On an interval, which of its two ends state D ∂u/∂n − (q·n) u."""
+        space = self.space
+        is_open = sum((rule.load(np.ones(rule.sites.count)) for rule in self._open), self.fixed)
+        # The rule's points lie just inside their cells, so a trace of the load reaches other nodes.
+        return (is_open[space.line.order[[0, -1]]] < 0.5) & self.problem.is_conservative
 
     @cached_property
     def decay(self) -> Floats:
         """A times a vector of ones, free of the rounding in S."""
-        return np.bincount(self.space.layout.rows, self.reaction_mass, self.space.layout.size)
+        layout = self.space.layout
+        return np.bincount(layout.rows, self.reaction_mass, layout.size) + self.transfer
 
     @cached_property
     def mean_capacity(self) -> float:
@@ -163,7 +205,7 @@ class DiscreteModel:
     def is_source_free(self) -> bool:
         """Whether the equation is just ∇·(D∇u) = q·∇u, which forbids an inner extremum."""
         is_forced = not self.steady or self.source(np.zeros(1)).any() or self.reaction.any()
-        return not parallel.anywhere(self.space.comm, is_forced)
+        return not (parallel.anywhere(self.space.comm, is_forced) or self.problem.is_conservative)
 
     @cached_property
     def sensitivity(self) -> float:
@@ -185,7 +227,7 @@ class DiscreteModel:
         return self._separate(self._values, times)
 
     def fluxes(self, times: Floats) -> Separated:
-        """b = ⟨D ∂u/∂n, v⟩ at many times."""
+        """b at many times: ⟨D ∂u/∂n, v⟩, or ⟨h ambient, v⟩ for an exchange."""
         return self._separate(self._fluxes, times)
 
     @cached_property

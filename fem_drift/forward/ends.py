@@ -1,20 +1,25 @@
 """The ends of an interval, whose stated data each method tests against the samples."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.problem.boundary import Flux, Value, find_facets
+from fem_drift.problem.definition import Part
 
 
 class End(NamedTuple):
-    """An end with a stated value or flux.
+    """An end with a stated value, flux or exchange.
 
     Attributes:
         unknown: The index of its node.
-        stated: The value u, or else the slope u_x, at the time of the measurement.
+        is_value: Whether the datum has the units of u, and not those of a slope.
+        stated: The datum at the time of the measurement.
         load: What raises that by one, as a boundary value or a flux on each unknown.
+        datum: What it is called.
     """
 
     side: str
@@ -22,6 +27,7 @@ class End(NamedTuple):
     is_value: bool
     stated: float
     load: Floats
+    datum: str
 
 
 class Mismatch(NamedTuple):
@@ -37,15 +43,36 @@ def stated_ends(model: DiscreteModel) -> list[End]:
     if space.dimension > 1:
         return []
     unknowns = space.line.order[[0, -1]]
-    sides = zip(("left", "right"), unknowns, model.nodal_diffusivity[unknowns] * [-1, 1])
-    for side, unknown, flux_per_slope in sides:
+    signed = model.nodal_diffusivity[unknowns] * [-1, 1]
+    sides = zip(("left", "right"), unknowns, signed, model.has_total_flux)
+    for side, unknown, flux_per_slope, is_total in sides:
         unit = np.eye(1, space.layout.size, unknown)[0]
+        flux, h = model.final_flux[unknown], model.transfer[unknown]
         if not model.fixed[unknown]:
-            slope = model.final_flux[unknown] / flux_per_slope
-            ends.append(End(side, unknown, False, slope + 0.0, flux_per_slope * unit))
+            if h > 0:
+                ends.append(End(side, unknown, True, flux / h, h * unit, "ambient value"))
+            else:
+                slope, datum = flux / flux_per_slope + 0.0, "u_x − q u/D" if is_total else "slope"
+                ends.append(End(side, unknown, False, slope, flux_per_slope * unit, datum))
         elif not (model.fitted[:, unknown].any() or model.logged[:, unknown].any()):
-            ends.append(End(side, unknown, True, model.final_values[unknown], unit))
+            ends.append(End(side, unknown, True, model.final_values[unknown], unit, "value"))
     return ends
+
+
+def without_drift(model: DiscreteModel) -> DiscreteModel:
+    """What the boundary says of a profile whatever the drift: nothing, where it has a total flux.
+
+    Such an end becomes one whose value is to be fitted.
+    """
+    if not model.problem.is_conservative:
+        return model
+    problem = copy.copy(model.problem)
+    problem.parts = [part for part in problem.parts if not isinstance(part.condition, Flux)]
+    for side, is_total in zip(("left", "right"), model.has_total_flux):
+        if is_total:
+            condition = Value("fit", side)
+            problem.parts.append(Part(condition, find_facets(model.space, [condition])[0], []))
+    return DiscreteModel(problem, model.space)
 
 
 def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
@@ -59,6 +86,13 @@ def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
         near, far = (0, 1) if end.side == "left" else (-1, -2)
         tolerance = 2 * abs(slopes[near] - slopes[far])
         tolerance += 2 * abs(slopes[near] * (diffusivity[near] / diffusivity[far] - 1))
-        if not end.is_value and abs(end.stated - slopes[near]) > tolerance:
-            return Mismatch(end, slopes[near])
+        if model.fixed[end.unknown] or model.has_total_flux[near]:
+            continue  # the slope is free there, or depends on the drift
+        found = slopes[near]
+        if end.is_value:  # an exchange, in which a slope stands for a difference from the ambient
+            reach = diffusivity[near] / model.transfer[end.unknown]
+            found = profile[end.unknown] + (-reach if end.side == "left" else reach) * found
+            tolerance *= reach
+        if abs(end.stated - found) > tolerance:
+            return Mismatch(end, found)
     return None

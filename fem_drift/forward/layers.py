@@ -39,14 +39,15 @@ def jumps_of(function: Callable[[Floats], Floats], start: float, stop: float) ->
     return found[np.diff(found, prepend=-np.inf) > margin]
 
 
-def jumps_on_line(model: DiscreteModel) -> tuple[Floats, Floats]:
-    """The jumps of D on a 1-D mesh: those at vertices, and roughly those inside cells."""
+def jumps_on_line(model: DiscreteModel, of_capacity: bool = False) -> tuple[Floats, Floats]:
+    """The jumps of D, or of θ, on a 1-D mesh: those at vertices, and roughly those inside cells."""
     space = model.space
-    if np.ptp(joined(space.comm, model.diffusivity)) == 0:
+    field = model.problem.capacity if of_capacity else model.problem.diffusivity
+    if np.ptp(joined(space.comm, model.capacity if of_capacity else model.diffusivity)) == 0:
         return np.empty(0), np.empty(0)
     reference = np.linspace(_INSET, 1 - _INSET, 9)[:, None]
     sites = Sites(space.mesh, space.cells[: space.owned_cells], reference)
-    probes = joined(space.comm, np.column_stack([sites.x[0], model.problem.diffusivity(sites)]))
+    probes = joined(space.comm, np.column_stack([sites.x[0], field(sites)]))
     x, values = probes[np.argsort(probes[:, 0], kind="stable")].T
     steps = np.abs(np.diff(values)) / values[1:]
     is_jump = _stands_out(values, np.maximum(np.diff(x), space.rounding * 1e-3))

@@ -1,7 +1,7 @@
 """The exact derivative of the discrete state with respect to the drift and fitted values.
 
-Differentiating a stage gives  (M/γτ + A) δU = M δz/γτ − C(δq) U:  the same matrix, with a right
-side from the state. So the tangents ride along with the forward solve, on its factorisation.
+Differentiating a stage gives  (M/γτ + A + C(q)) δU = M δz/γτ − C(δq) U:  the same matrix, with
+a right side from the state. So the tangents ride along with the forward solve, on its factors.
 """
 
 from typing import NamedTuple

@@ -76,6 +76,7 @@ class Stepper:
         mine = self.model
         same = (
             model.final_time == mine.final_time
+            and model.convects_like(mine)
             and np.array_equal(model.fixed, mine.fixed)
             and np.array_equal(model.inertia, mine.inertia)
             and np.array_equal(model.operator, mine.operator)
@@ -108,12 +109,13 @@ class Stepper:
 class Run:
     """One experiment's loads for every stage of a stepper.
 
-    It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K.
+    It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K. In the
+    conservative form the drift acts on a constant too, so there it solves for u itself.
     """
 
     def __init__(self, model: DiscreteModel, stepper: Stepper) -> None:
         self.model, self.stepper, space = model, stepper, model.space
-        self.level = space.mean(model.initial)
+        self.level = 0.0 if model.problem.is_conservative else space.mean(model.initial)
         self.times = times = stepper.scheme.times(model.end, stepper.steps)
         loads, values = model.loads(times), model.values(times)
         loads.modes[0] -= self.level * model.decay

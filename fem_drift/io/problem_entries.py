@@ -12,10 +12,11 @@ from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import expressions
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.problem.boundary import Condition, Flux, Gradient, Value
+from fem_drift.problem.boundary import Condition, Exchange, Flux, Gradient, Value
 from fem_drift.problem.coefficients import Formula, require_bounded
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
+_EXCHANGE = "exchange", "ambient"
 
 
 def section(given: Any, name: str, known: Collection[str]) -> dict[str, Any]:
@@ -69,8 +70,18 @@ class Entries:
 
     def condition(self, side: str, on: Any, spec: Any, ranges: Ranges) -> Condition:
         """The condition under a key of [boundary], which names the facets ``on``."""
-        if len(section(spec, f"boundary.{side}", _CONDITIONS)) != 1:
-            raise InputError(f"boundary.{side} needs exactly one of {', '.join(_CONDITIONS)}.")
+        section(spec, f"boundary.{side}", (*_CONDITIONS, *_EXCHANGE))
+        if spec.keys() == set(_EXCHANGE):
+            h, ambient = (
+                self.formula(f"boundary.{side}.{key}", spec[key], ranges, on_boundary=True)
+                for key in _EXCHANGE
+            )
+            return Exchange(h, ambient, on)
+        if len(spec) != 1 or spec.keys() & _EXCHANGE:
+            raise InputError(
+                f"boundary.{side} needs exactly one of {', '.join(_CONDITIONS)}, or else both "
+                "exchange and ambient."
+            )
         ((kind, given),) = spec.items()
         name = f"boundary.{side}.{kind}"
         if word := word_among(given, ("fit", "data")):

@@ -108,7 +108,7 @@ class ProblemFile:
         self._equation = section(
             content["equation"],
             "[equation]",
-            ("diffusivity", "reaction", "capacity", "start", *own),
+            ("diffusivity", "reaction", "capacity", "form", "start", *own),
         )
         self._units = problem_sections.units_in(content)
         self._heat = problem_sections.heat_in(content)
@@ -171,10 +171,11 @@ class ProblemFile:
 
     def _medium(self, entries: Entries) -> dict[str, Any]:
         """The coefficients that all experiments share."""
-        shared = {
+        shared: dict[str, Any] = {
             key: entries.formula(key, self._equation.get(key, default), self.axes)
             for key, default in (("diffusivity", 1), ("reaction", 0), ("capacity", 1))
         }
+        shared["form"] = self._equation.get("form", "advective")
         if self._heat is None:
             return shared
         given = {"fluid_heat_capacity": heat.WATER} | self._heat

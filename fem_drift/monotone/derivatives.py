@@ -11,6 +11,7 @@ from fem_drift.discrete.continuation import continued
 from fem_drift.discrete.solver_options import default_options
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.ends import without_drift
 
 #: A profile that varies by less than this share of its size holds only rounding errors.
 _CONSTANT = 1e-13
@@ -21,12 +22,13 @@ class Derivatives:
 
     Attributes:
         gradients: The L² projections of ∇g: (experiment, axis, node).
-        steepness: The RMS of each.
+        strength: The RMS of what the drift multiplies: ∇g, or g in the conservative form.
     """
 
     def __init__(self, models: Sequence[DiscreteModel], profiles: Sequence[Floats]) -> None:
         self.models, self.profiles, self.space = models, profiles, models[0].space
         space, layout = self.space, self.space.layout
+        self.is_conservative = models[0].problem.is_conservative
         self._options = default_options(layout, mass_like=True)
         self._mass = Solver.of(layout.comm, layout.matrix(space.mass), self._options)
         # Derivatives ignore a constant, and a large one would cost them digits.
@@ -34,9 +36,10 @@ class Derivatives:
         slopes = [space.convection(axis[:, None]) for axis in np.eye(space.dimension)]
         moments = [Operator(layout.comm, layout.matrix(slope)) @ self._centred for slope in slopes]
         self.gradients = np.stack([self._mass.solve(moment) for moment in moments], axis=1)
-        self.steepness = np.array([space.rms(gradient) for gradient in self.gradients])
-        for g, steepness in zip(profiles, self.steepness):
-            if steepness * space.length <= _CONSTANT * space.rms(g):
+        self._multiplied = np.array(profiles)[:, None] if self.is_conservative else self.gradients
+        self.strength = np.array([space.rms(each) for each in self._multiplied])
+        for g, strength in zip(profiles, self.strength):
+            if strength <= (0 if self.is_conservative else _CONSTANT * space.rms(g) / space.length):
                 raise InputError(
                     "the profile is constant, so K is undefined. If it was not constant earlier, "
                     "--method bayes (method='bayes') can still bound the drift."
@@ -44,10 +47,11 @@ class Derivatives:
 
     @cached_property
     def laplacians(self) -> list[Floats]:
-        """The solutions of M w = b − S g, continued linearly to where the flux is unknown."""
+        """The solutions of M w = b − (S + E) g, continued linearly to where the flux is unknown."""
         layout, results = self.space.layout, []
-        for model, g in zip(self.models, self._centred):
-            load = model.final_flux - Operator(layout.comm, layout.matrix(model.stiffness)) @ g
+        for model, g, centred in zip(map(without_drift, self.models), self.profiles, self._centred):
+            load = model.final_flux - self.space.mean(g) * model.transfer
+            load -= Operator(layout.comm, layout.matrix(model.diffusion)) @ centred
             solver = self._mass
             if self.space.mean(model.fixed) > 0:
                 rows = continued(layout, self.space.mass, model.fixed)
@@ -58,22 +62,22 @@ class Derivatives:
     @cached_property
     def independence(self) -> Floats:
         """At each node, the smallest singular value of the gradients, each scaled to RMS one."""
-        scaled = self.gradients / self.steepness[:, None, None]
+        scaled = self._multiplied / self.strength[:, None, None]
         if self.space.dimension == 1:
             return np.linalg.norm(scaled[:, 0], axis=0)
         gram = np.einsum("kin,kjn->nij", scaled, scaled)
         return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, 0], 0))
 
     @cached_property
-    def slopes(self) -> Floats:
-        """On a line, each profile's secants at the nodes. A projection would ring at a layer."""
-        line, profiles = self.space.line, np.array(self.profiles)
-        slopes = np.empty(profiles.shape)
-        slopes[:, line.order] = np.gradient(profiles[:, line.order], line.nodes, axis=1)
-        return slopes
+    def factors(self) -> Floats:
+        """On a line, what the drift multiplies at the nodes: g′, or g in the conservative form."""
+        profiles = np.array(self.profiles)
+        return profiles if self.is_conservative else self.space.line.secants(profiles)
 
     @cached_property
-    def fluxes(self) -> Floats:
-        """On a line, D g′ over its RMS. A small slope where D is large is no flat spot."""
-        fluxes = self.slopes * [model.nodal_diffusivity for model in self.models]
-        return fluxes / [[self.space.rms(flux)] for flux in fluxes]
+    def leverage(self) -> Floats:
+        """On a line, D g′ or g over its RMS. A small slope where D is large is no flat spot."""
+        scaled = self.factors
+        if not self.is_conservative:
+            scaled = scaled * [model.nodal_diffusivity for model in self.models]
+        return scaled / [[self.space.rms(each)] for each in scaled]

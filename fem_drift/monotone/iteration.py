@@ -14,7 +14,7 @@ from fem_drift.forward.solver import Forward, Solution
 from fem_drift.forward.time_error import resolve_time
 from fem_drift.method import Convergence, Settings
 from fem_drift.monotone.anderson import Anderson
-from fem_drift.monotone.operator import FixedPointMap
+from fem_drift.monotone.operator import AnyMap
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ class _Iteration:
     """Solves q = K q by Picard iteration, and by Anderson's method once that is slow."""
 
     def __init__(
-        self, K: FixedPointMap, settings: Settings, accelerate: bool, model: DiscreteModel
+        self, K: AnyMap, settings: Settings, accelerate: bool, model: DiscreteModel
     ) -> None:
         self.K, self.settings, self.accelerate = K, settings, accelerate
         self.layout, space = K.space.drifts, K.space
@@ -105,7 +105,7 @@ class _Iteration:
 
 
 def iterate(
-    K: FixedPointMap, forward: Forward, settings: Settings, accelerate: bool
+    K: AnyMap, forward: Forward, settings: Settings, accelerate: bool
 ) -> tuple[Floats, list[Floats], Convergence]:
     """The fixed point of K and each u(T) for it. The time steps are refined if they are ours."""
     iteration = _Iteration(K, settings, accelerate, forward.models[0])

@@ -17,10 +17,11 @@ from fem_drift.discrete.algebra import Options
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError, require_choice, require_positive
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.ends import Mismatch, mismatch_of_exact
+from fem_drift.forward.ends import Mismatch, mismatch_of_exact, without_drift
 from fem_drift.forward.layers import jumps_on_line
 from fem_drift.monotone.cross_validation import Limit, choose, length_of, smoothing_for
-from fem_drift.monotone.penalised_fit import PenalisedFit
+from fem_drift.monotone.penalised_fit import PenalisedFit, needs_trend
+from fem_drift.monotone.requirements import require_form
 from fem_drift.problem.statement import Problem, definition_of
 
 Smoothing = Literal["auto", "none"] | float
@@ -48,7 +49,8 @@ class Profile(NamedTuple):
     """g with what the diagnostics need to know of it.
 
     Attributes:
-        spread: The standard deviation that the noise gives q·∇g, at each node.
+        spread: The standard deviation that the noise gives q·∇g, at each node. In the
+            conservative form, here and below, that is q g.
         resolution: The width of the smallest feature that survives.
         limit: The end of its range at which the search for λ stopped, if any.
         guessed: Nodes beyond the reach of interpolation.
@@ -92,6 +94,8 @@ def make_profile(
     """Mollify one experiment's data, or interpolate them."""
     space = model.space
     model.problem.require_no_data("the monotone method")
+    require_form(model)
+    model = without_drift(model)
     if isinstance(smoothing, str):
         require_choice("smoothing", smoothing, ("auto", "none"))
     else:
@@ -136,10 +140,10 @@ def make_profile(
 def _trend_degrees(model: DiscreteModel, data: Observations) -> list[list[int]]:
     """The degrees to try for the trend w̄, then lower ones to fall back on.
 
-    Only fixed boundary values call for a trend.
+    Only fixed boundary values and exchanges call for a trend.
     """
     space = model.space
-    if space.mean(model.fixed) == 0:
+    if not needs_trend(model):
         return [[-1]]
     most = max((data.positions - len(model.fitted)) // 5**space.dimension - 1, 0)
     usual = sorted({min(degree, most) for degree in _TREND_DEGREES[space.dimension]})
@@ -180,10 +184,12 @@ def _interpolated(model: DiscreteModel, data: Observations, options: Options | N
                 break
     sigma = data.roughness.level if data.sigma is None else data.sigma
     spacing = data.spacing
-    # A second difference of white noise, at the spacing of the nodes or of the samples.
-    spread = np.sqrt(6) * sigma * model.typical_diffusivity
-    spread /= max(spacing, space.cell_size / space.degree) ** 2
-    spread += sigma * model.sensitivity
+    # A first or second difference of white noise, at the spacing of the nodes or of the samples.
+    step = max(spacing, space.cell_size / space.degree)
+    if model.problem.is_conservative:
+        spread = np.sqrt(2) * sigma * model.typical_diffusivity / step
+    else:
+        spread = sigma * (np.sqrt(6) * model.typical_diffusivity / step**2 + model.sensitivity)
     resolution = max(spacing, space.cell_size)
     mismatch = mismatch_of_exact(model, values) if data.is_clean else None
     spreads = np.full(len(values), spread)

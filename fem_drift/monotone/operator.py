@@ -7,9 +7,9 @@ With w = ∇·(D∇g), Kψ is the q for which, for all p,
 For one experiment on an interval pₖ = p, so that a fixed point solves the discrete equation at T.
 Otherwise pₖ = p·∇gₖ, which makes K a least-squares solution.
 
-Without a reaction or a fixed boundary value that equation cannot see a constant in g, and K would
-have a whole family of fixed points. There K also gets the term mean(uₖ(T; ψ) − gₖ)/T, which
-vanishes only for the drift that fits the data.
+Without a reaction, an exchange or a fixed boundary value that equation cannot see a constant in g,
+and K would have a whole family of fixed points. There K also gets the term θ mean(uₖ(T; ψ) − gₖ)/T,
+which vanishes only for the drift that fits the data.
 """
 
 from collections.abc import Sequence
@@ -25,13 +25,14 @@ from fem_drift.data.observations import nodal_values
 from fem_drift.discrete import forms
 from fem_drift.discrete.algebra import Options, Solver, default_options
 from fem_drift.discrete.continuation import continued
-from fem_drift.discrete.parallel import anywhere
+from fem_drift.discrete.parallel import anywhere, total
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.experiments import pair_up
 from fem_drift.forward.schemes import Stepping, default_steps
 from fem_drift.forward.solver import Forward, Solution, sample_drift
+from fem_drift.monotone.conservative import ConservativeMap
 from fem_drift.monotone.derivatives import Derivatives
-from fem_drift.monotone.requirements import require_determined
+from fem_drift.monotone.requirements import require_operator
 from fem_drift.problem.statement import Problem
 
 #: Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
@@ -112,10 +113,22 @@ class FixedPointMap:
         return self.space.quadrature.values_of(self._drift)
 
 
+#: K for either form of the equation.
+AnyMap = FixedPointMap | ConservativeMap
+
+
+def map_for(derivatives: Derivatives, weights: Floats) -> AnyMap:
+    """K for these profiles, with each experiment's share in the least squares."""
+    kind = ConservativeMap if derivatives.is_conservative else FixedPointMap
+    return kind(derivatives, weights)
+
+
 def _has_free_level(model: DiscreteModel) -> bool:
     """Whether nothing to speak of ties the level of u to the equation at T."""
     space = model.space
     decay = np.abs(model.reaction / model.capacity).max(initial=0) * model.end
+    conductance = total(space.layout.comm, model.transfer.sum())
+    decay += conductance * model.end / (model.mean_capacity * space.volume)
     return not model.steady and not anywhere(space.comm, decay > _FAINT_DECAY or model.fixed.any())
 
 
@@ -143,11 +156,11 @@ class DriftOperator:
         for model in models:
             model.problem.require_no_data("DriftOperator")
         self._space = space = models[0].space
-        require_determined(space, len(models))
+        require_operator(models)
         stepping = Stepping(scheme, steps, default_steps(space.dimension))
         with space.layout.computing():
             self._derivatives = Derivatives(models, [nodal_values(space, g) for g in profiles])
-            self._map = FixedPointMap(self._derivatives, self._derivatives.steepness**-2)
+            self._map = map_for(self._derivatives, self._derivatives.strength**-2)
             self._forward = Forward(models, stepping, petsc_options)
 
     def _each(self, functions: list[fem.Function]) -> fem.Function | tuple[fem.Function, ...]:

@@ -6,9 +6,9 @@ G = |Ω| EᵀE/n, the optimality system is sparse for P1 and P2 in any dimension
     κ S g + M v = κ b
     κ S v − G g = −|Ω| Eᵀy/n
 
-Where the boundary fixes the value, the flux is free and w = w̄ there. With w̄ = 0 that would bias
-the drift near such an end, so w̄ is then a polynomial that is fitted along with g. Otherwise it is
-zero.
+An exchange adds its matrix to S. Where the boundary fixes the value, the flux is free and w = w̄
+there; a brisk exchange comes close to that. With w̄ = 0 that would bias the drift near such an end,
+so w̄ is then a polynomial that is fitted along with g. Otherwise it is zero.
 
 Where D jumps, so does g′, and with it the part q g′ of w. A smooth w would put that jump into the
 drift. The layered fit makes D w smooth instead, by giving M the weight 1/D.
@@ -29,6 +29,16 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.ends import stated_ends
 
 _MOST_EXACT_TRACE = 200_000  # rows × unknowns
+#: Below this Biot number h L/D, an exchange ties w to w̄ no more than a flux does.
+_BRISK_EXCHANGE = 0.1
+
+
+def needs_trend(model: DiscreteModel) -> bool:
+    """Whether the boundary would pull w towards zero."""
+    space = model.space
+    conductance = parallel.total(space.layout.comm, model.transfer.sum())
+    biot = conductance * space.length / (model.speed * space.volume)
+    return parallel.anywhere(space.layout.comm, model.fixed.any()) or biot > _BRISK_EXCHANGE
 
 
 class Fit(NamedTuple):
@@ -74,7 +84,7 @@ class PenalisedFit:
         self._density = space.volume / data.count
         self._pin = model.stiffness[layout.diagonal] * model.fixed
         free = ~model.fixed[layout.rows]
-        stiffness = model.stiffness * free
+        stiffness = model.diffusion * free
         stiffness[layout.diagonal] += self._pin
         gram = rows_of(data.rows.mat.transposeMatMult(data.rows.mat)).tocoo()
         gram_entries = -self._density * gram.data * ~model.fixed[gram.row]
@@ -101,7 +111,7 @@ class PenalisedFit:
     def _unpenalised(self, stiffness: Floats, trend_degree: int) -> Floats:
         """Pairs (g, w) that cost nothing: those of w̄, and of values to be fitted."""
         model, space, layout = self._model, self._model.space, self._layout
-        if not parallel.anywhere(layout.comm, model.fixed.any()):
+        if not needs_trend(model):
             return np.empty((0, layout.size, 2))
         x = (2 * layout.points - space.lower - space.upper) / (space.upper - space.lower)
         powers = itertools.product(range(trend_degree + 1), repeat=space.dimension)
@@ -132,7 +142,8 @@ class PenalisedFit:
         self._solver.factorise(kappa * self._system.data.real + self._system.data.imag, guide)
 
         values = model.final_values - data.offset * (1 - model.fitted.sum(axis=0))
-        boundary = [model.final_flux * ~model.fixed + self._pin * values]
+        flux = model.final_flux - data.offset * model.transfer
+        boundary = [flux * ~model.fixed + self._pin * values]
         boundary += [end.load * np.where(model.fixed, self._pin, 1) for end in self.ends]
         probes = self._probes if with_noise else np.empty((0, layout.size))
         silent = np.zeros((len(self.ends), layout.size))
@@ -150,7 +161,11 @@ class PenalisedFit:
         return self._effect_on_transport(again)[0]
 
     def _effect_on_transport(self, pairs: Floats) -> Floats:
-        return self._to_w * pairs[..., 1] - self._model.sensitivity * pairs[..., 0]
+        """What errors in g and w do to q·∇g, or to q g in the conservative form."""
+        model, g = self._model, pairs[..., 0]
+        if model.problem.is_conservative:
+            return model.nodal_diffusivity * model.space.line.secants(g)
+        return self._to_w * pairs[..., 1] - model.sensitivity * g
 
     def _solve(self, sources: Floats, boundary: list[Floats]) -> Floats:
         """Pairs (g, w) for some data, each as Rᵀd. The first few have these boundary loads."""

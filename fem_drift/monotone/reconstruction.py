@@ -13,8 +13,8 @@ from fem_drift.method import Estimate, Experiment, ExperimentFit, Settings
 from fem_drift.monotone.derivatives import Derivatives
 from fem_drift.monotone.iteration import iterate
 from fem_drift.monotone.mollifier import Profile, Smoothing, make_profile
-from fem_drift.monotone.operator import FixedPointMap
-from fem_drift.monotone.requirements import require_determined, require_slope
+from fem_drift.monotone.operator import map_for
+from fem_drift.monotone.requirements import require_operator, require_slope
 
 #: The default mesh leaves about this share of D/L in the drift, however exact the data.
 _MESH_ERROR = 1e-4
@@ -48,7 +48,7 @@ def reconstruct(experiments: Sequence[Experiment], settings: MonotoneSettings) -
     """Find the drift as the fixed point of K."""
     models, observed = [each.model for each in experiments], [each.data for each in experiments]
     space, options = models[0].space, settings.petsc_options
-    require_determined(space, len(models))
+    require_operator(models)
     stepping = Stepping(settings.scheme, settings.steps, default_steps(space.dimension))
 
     profiles = [make_profile(*each, settings.smoothing, options) for each in experiments]
@@ -58,8 +58,8 @@ def reconstruct(experiments: Sequence[Experiment], settings: MonotoneSettings) -
         require_slope(derivatives, observed)
     # Each experiment counts by the inverse variance of its q·∇g.
     deviations = np.array([space.rms(profile.spread) for profile in profiles])
-    weights = 1 / (deviations**2 + (_MESH_ERROR * models[0].speed * derivatives.steepness) ** 2)
-    K = FixedPointMap(derivatives, weights)
+    weights = 1 / (deviations**2 + (_MESH_ERROR * models[0].speed * derivatives.strength) ** 2)
+    K = map_for(derivatives, weights)
     forward = Forward(models, stepping, options)
     drift, states, convergence = iterate(K, forward, settings, settings.accelerate)
 

@@ -8,6 +8,7 @@ from fem_drift.data.observations import Observations
 from fem_drift.discrete import places
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
+from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.monotone.derivatives import Derivatives
 
 #: Slopes, and singular values of the gradients, below these shares of their RMS magnify every error
@@ -30,8 +31,36 @@ def require_determined(space: Space, experiments: int) -> None:
         )
 
 
+def require_form(model: DiscreteModel) -> None:
+    """Refuse the conservative form beyond an interval, where one profile does not give its flux."""
+    if model.problem.is_conservative and model.space.dimension > 1:
+        raise InputError(
+            "the monotone method takes the conservative form on an interval only. If the drift has "
+            "no divergence, the advective form is the same equation: use that, with D ∂u/∂n as "
+            "each flux."
+        )
+
+
+def require_operator(models: Sequence[DiscreteModel]) -> None:
+    """Refuse experiments for which there is no K."""
+    if len({model.problem.is_conservative for model in models}) > 1:
+        raise InputError(
+            "the monotone method needs all experiments in one form, advective or conservative. "
+            "Use --method bayes (method='bayes')."
+        )
+    for model in models:
+        require_form(model)
+        if model.problem.is_conservative and not model.has_total_flux.any():
+            raise InputError(
+                "in the conservative form the monotone method needs the total flux at one end, or "
+                "any multiple of 1/u could be added to the drift. Give a flux there, or use "
+                "--method bayes (method='bayes')."
+            )
+    require_determined(models[0].space, len(models))
+
+
 def require_slope(derivatives: Derivatives, observed: Sequence[Observations]) -> None:
-    """Refuse profiles for which K, which divides by their gradient, is undefined."""
+    """Refuse profiles for which K, which divides by ∇g or by g, is undefined."""
     space = derivatives.space
     if space.dimension > 1:
         if space.mean(derivatives.independence < DEPENDENT / 10) > 0.5:
@@ -40,12 +69,18 @@ def require_slope(derivatives: Derivatives, observed: Sequence[Observations]) ->
                 "only part of the drift. Use experiments that rise in different directions."
             )
         return
-    slopes, prefix = derivatives.fluxes[:, space.line.order], observed[0].origin.prefix
+    slopes, prefix = derivatives.leverage[:, space.line.order], observed[0].origin.prefix
     # With several experiments K is undefined only where all their slopes turn together.
     steep = np.flatnonzero(np.linalg.norm(slopes, axis=0) > FLAT / 10)
     turns = np.flatnonzero(np.all(slopes[:, steep[1:]] * slopes[:, steep[:-1]] <= 0, axis=0))
     if len(turns):
         x = space.line.nodes[steep[turns[0]]]
+        if derivatives.is_conservative:
+            raise InputError(
+                f"{prefix}the profile changes sign near x = {places.position(space, x)}, and in "
+                "the conservative form the monotone method divides by it. Use --method bayes "
+                "(method='bayes')."
+            )
         first, last = np.sort(np.vstack([each.used.x for each in observed])[:, 0])[[0, -1]]
         if not first <= x <= last:
             raise InputError(

@@ -33,11 +33,30 @@ class Gradient(Condition):
 
 
 class Flux(Condition):
-    """D ∂u/∂n with n outward, so that a positive flux feeds the domain."""
+    """D ∂u/∂n with n outward, so that a positive flux feeds the domain.
+
+    In the conservative form it is the total flux D ∂u/∂n − (q·n) u.
+    """
 
 
 class Value(Condition):
     """u itself, "fit" for a constant taken from the data, or "data" for a series' sensor."""
+
+
+class Exchange(Condition):
+    """D ∂u/∂n = h (ambient − u) with n outward, as through a film or a skin.
+
+    Args:
+        h: The transfer coefficient, in length/time. It is not negative, and does not hold t.
+        ambient: The value of u outside.
+        on: As for the other conditions.
+    """
+
+    def __init__(
+        self, h: Coefficient, ambient: Coefficient, on: str | Callable[..., Any] | Indices
+    ) -> None:
+        super().__init__(ambient, on)
+        self.h, self.ambient = h, ambient
 
 
 def describe(condition: Condition, position: int) -> str:

@@ -12,11 +12,12 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats, Indices
+from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.geometry import describe_point
 from fem_drift.discrete.parallel import anywhere, collectively
 from fem_drift.discrete.space import Space
-from fem_drift.errors import InputError, require_positive
-from fem_drift.problem.boundary import Condition, Gradient, Value, describe, find_facets
+from fem_drift.errors import InputError, require_choice, require_positive
+from fem_drift.problem.boundary import Condition, Exchange, Gradient, Value, describe, find_facets
 from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.units import Units
 
@@ -30,11 +31,16 @@ _NO_FINAL_TIME = (
 
 
 class Part(NamedTuple):
-    """A boundary condition on this mesh. A value that is "fit" or "data" has no fields."""
+    """A boundary condition on this mesh. A value that is "fit" or "data" has no fields.
+
+    Attributes:
+        transfer: The h of an exchange.
+    """
 
     condition: Condition
     facets: Indices
     fields: list[Field]
+    transfer: Field | None = None
 
     @property
     def is_logged(self) -> bool:
@@ -67,7 +73,10 @@ class Definition:
         time: fem.Constant | EllipsisType | None,
         final_time: float | None,
         capacity: Coefficient,
+        form: str,
     ) -> None:
+        require_choice("form", form, ("advective", "conservative"))
+        self.is_conservative = form == "conservative"
         self.space = space = Space(V)
         self.final_time = None if final_time is None else math.inf
         if final_time is not None and final_time != math.inf:
@@ -136,7 +145,9 @@ class Definition:
     def _place(self, boundary: Iterable[Condition], clock: fem.Constant | None) -> list[Part]:
         conditions = list(boundary) if isinstance(boundary, Iterable) else [boundary]
         if not all(isinstance(condition, Condition) for condition in conditions):
-            raise InputError("boundary must be a list of Gradient, Flux and Value conditions.")
+            raise InputError(
+                "boundary must be a list of Gradient, Flux, Value and Exchange conditions."
+            )
         parts, domain = [], self.space.mesh
         for i, (condition, facets) in enumerate(
             zip(conditions, find_facets(self.space, conditions))
@@ -152,8 +163,11 @@ class Definition:
                 fields = vector_fields(name, value, domain, clock)
             else:
                 fields = [Field(name, value, domain, clock)]
+            transfer = None
+            if isinstance(condition, Exchange):
+                transfer = Field(f"h of {name}", condition.h, domain, clock)
             if anywhere(self.space.comm, len(facets)):
-                parts.append(Part(condition, facets, fields))
+                parts.append(Part(condition, facets, fields, transfer))
         return parts
 
     def _check_logged(self, name: str) -> None:
@@ -168,7 +182,8 @@ class Definition:
             )
 
     def _check_time(self, time: fem.Constant | EllipsisType | None) -> None:
-        for field in (self.capacity, self.diffusivity, self.reaction):
+        transfers = [part.transfer for part in self.parts if part.transfer]
+        for field in (self.capacity, self.diffusivity, self.reaction, *transfers):
             if field.varies:
                 raise InputError(f"{field.name} cannot depend on time. Remove t from it.")
         forcing = [self.source, *(field for part in self.parts for field in part.fields)]
@@ -198,13 +213,28 @@ class Definition:
         space = self.space
         diffusivity, capacity = self._positive(self.diffusivity), self._positive(self.capacity)
         reaction = self.reaction(space.quadrature)
+        transfers = [
+            self._transfer(part.transfer, part.facets) for part in self.parts if part.transfer
+        ]
         is_anchored = any(isinstance(part.condition, Value) for part in self.parts)
-        if self.steady and not is_anchored and not anywhere(space.comm, reaction.any()):
+        has_sink = any(values.any() for values in (reaction, *transfers))
+        if self.steady and not is_anchored and not anywhere(space.comm, has_sink):
+            freedom = "any constant could be added to u"
+            freedom = "nothing sets the total of u" if self.is_conservative else freedom
             raise InputError(
-                "this steady problem has no unique solution: any constant could be added to u. "
+                f"this steady problem has no unique solution: {freedom}. "
                 "Fix the value on part of the boundary ('fit' will do), or give a reaction."
             )
         return capacity, diffusivity, reaction
+
+    def _transfer(self, field: Field, facets: Indices) -> Floats:
+        values = field(FacetRule(self.space, facets).sites)
+        if anywhere(self.space.comm, np.any(values < 0)):
+            raise InputError(
+                f"{field.name} is negative. In D ∂u/∂n = h (ambient − u) the normal points "
+                "outward, so h is positive on every side."
+            )
+        return values
 
     def _positive(self, field: Field) -> Floats:
         space = self.space

@@ -24,12 +24,15 @@ class Problem:
         source: f, in units of u per time.
         initial: u at time zero, or "data" for the first readings of a series. The steady state
             needs none.
-        boundary: ``Gradient``, ``Flux`` and ``Value`` conditions. A part left out has no flux.
+        boundary: ``Gradient``, ``Flux``, ``Value`` and ``Exchange`` conditions. A part left out
+            has no flux.
         time: The ``Constant`` that stands for t in the source and the boundary data. If they hold
             constants of which none is the time, say so with ``None``.
         final_time: The time T of the measurement, or ``math.inf`` for the steady state. A series
             needs none, and ends with its last reading.
         capacity: θ > 0, such as a porosity or a ratio of heat capacities.
+        form: "advective", or "conservative" for ∇·(q u) in place of q·∇u, as in the Fokker–Planck
+            equation. A ``Flux``, and a part left out, then mean the total flux.
 
     Raises:
         InputError: If the problem is incomplete or has no unique solution.
@@ -47,6 +50,7 @@ class Problem:
         time: fem.Constant | EllipsisType | None = ...,
         final_time: float | None = None,
         capacity: Coefficient = 1,
+        form: str = "advective",
     ) -> None:
         self._definition = Definition(
             V,
@@ -58,6 +62,7 @@ class Problem:
             time=time,
             final_time=final_time,
             capacity=capacity,
+            form=form,
         )
 
     @property
