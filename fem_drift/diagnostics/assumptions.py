@@ -48,14 +48,16 @@ def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     left, right = (fluxes.weights @ fluxes.modes[:, line.order[[0, -1]]] * [-1, 1]).T
     is_uniform = np.ptp(reaction) == 0 and np.ptp(model.nodal_diffusivity) == 0
     is_uniform &= not anywhere(space.comm, np.any(model.capacity != 1))
+    is_stated = problem.initial_from is None
     holds = (
         is_uniform and not (model.steady or model.fixed.any() or problem.source.varies),
         np.abs(np.diff(q)).max() <= 0.2 * max(np.ptp(q), 0.01),
         reaction.min() > bound,
         left.min() > 0 and np.ptp(left) <= 1e-12 * left.max(),
         right.min() > 0 and np.diff(right).min() > 0,
-        not model.steady and np.diff(initial).min() >= -1e-12 * initial_bound,
-        source.min() >= (1 + bound + reaction.max()) * initial_bound
+        is_stated and not model.steady and np.diff(initial).min() >= -1e-12 * initial_bound,
+        is_stated
+        and source.min() >= (1 + bound + reaction.max()) * initial_bound
         and (np.diff(source) / dx).min() >= (1 + 2 * bound + reaction.max()) * initial_bound,
     )
     return dict(zip(NAMES, map(bool, holds)))

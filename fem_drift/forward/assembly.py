@@ -130,8 +130,12 @@ class DiscreteModel:
 
     @cached_property
     def initial(self) -> Floats:
-        """The interpolant of u(·, 0)."""
+        """The interpolant of u(·, 0), or zero if that is "steady" or "data"."""
         return self.space.layout.spread(self.problem.initial(self.space.nodes))
+
+    def at_start(self) -> "DiscreteModel":
+        """The steady model that has this one's source and boundary data of time zero."""
+        return DiscreteModel(self.problem.at_start(), self.space)
 
     @cached_property
     def nodal_diffusivity(self) -> Floats:

@@ -18,13 +18,13 @@ class DenseOutput:
         snapshots, sensitivities: As in a ``Solution``, once the solve has ended.
     """
 
-    def __init__(self, run: Run, times: Floats, tangents: Tangents | None) -> None:
+    def __init__(self, run: Run, times: Floats, tangents: Tangents | None, initial: Floats) -> None:
         self._run, self._tangents, self._step = run, tangents, 0
         ends = np.linspace(0, run.model.end, run.stepper.steps + 1)
         self._weights = interpolation_matrix(ends, times, _DEGREE).tocsc()
         self.snapshots = np.zeros((len(times), run.model.space.layout.size))
         self.sensitivities = np.zeros((len(times), *tangents.latest.shape)) if tangents else None
-        self._add(run.model.initial)
+        self._add(initial)
 
     def __call__(self, stage: int, values: Floats) -> None:
         if stage == self._run.stepper.scheme.stages - 1:

@@ -32,9 +32,12 @@ class Tangents:
 
     Attributes:
         latest: ∂u/∂θ at the end of the latest step, a row for each parameter θ.
+
+    Args:
+        initial: The same at time zero, if the initial profile depends on the parameters.
     """
 
-    def __init__(self, run: Run, directions: Directions) -> None:
+    def __init__(self, run: Run, directions: Directions, initial: Floats | None = None) -> None:
         self._stepper, self._count, model = run.stepper, directions.size, run.model
         layout = model.space.layout
         shape = directions.size + len(model.fitted), layout.size
@@ -51,6 +54,8 @@ class Tangents:
         self._state, self._transport = self._convections[0].createVecs()
         self._transports = np.empty(directions.members.shape)
         self.latest = self._stages[0]
+        if initial is not None:
+            self.latest[:] = initial
 
     def __call__(self, stage: int, state: Floats) -> None:
         stepper, stages = self._stepper, self._stages

@@ -164,6 +164,8 @@ def _change(model: DiscreteModel, states: Floats, coarse: Floats) -> float:
         return space.layout.dot(rows**2, space.node_weights)
 
     level = space.mean(states.mean(axis=0))
-    variance = squares(states - level).mean() + squares(model.initial - level)
+    variance = squares(states - level).mean()
+    if model.problem.initial_from is None:
+        variance += float(squares(model.initial - level))
     size = np.sqrt(variance) + 1e-6 * np.sqrt(squares(states).mean())
     return float(np.sqrt(squares(states - coarse).max()) / (size or 1))

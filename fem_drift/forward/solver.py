@@ -47,6 +47,12 @@ class Forward:
             if stepper is None:
                 self._steppers.append(stepper := Stepper(model, stepping, options))
             self._runs.append(Run(model, stepper))
+        self._starts = [
+            Forward([model.at_start()], stepping, options)
+            if model.problem.initial_from == "steady"
+            else None
+            for model in models
+        ]
         self._tally = [0]
 
     @property
@@ -77,7 +83,7 @@ class Forward:
         *,
         times: Floats | None = None,
         directions: Directions | None = None,
-        nudges: Sequence[Floats] | None = None,
+        nudges: Sequence[Floats | float] | None = None,
     ) -> list[Solution]:
         """Solve every experiment.
 
@@ -94,21 +100,35 @@ class Forward:
                 stepper.factorise(drift)
         solutions = []
         for k, run in enumerate(self._runs):
-            tangents = None if directions is None else Tangents(run, directions)
-            output = None if times is None else DenseOutput(run, times, tangents)
+            values, nudge = fitted[k] if fitted else np.empty(0), nudges[k] if nudges else 0.0
+            initial, by_parameter = self._initial(k, drift, values, directions, nudge)
+            tangents = None if directions is None else Tangents(run, directions, by_parameter)
+            output = None if times is None else DenseOutput(run, times, tangents, initial)
             following = run.following(drift) if callable(drift) else None
             with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
-                profile, rate = run(
-                    fitted[k] if fitted else np.empty(0),
-                    _in_turn(tangents, output, following),
-                    nudges[k] if nudges else 0.0,
-                )
+                profile, rate = run(values, _in_turn(tangents, output, following), nudge, initial)
             if output:
                 solutions.append(Solution(profile, rate, output.snapshots, output.sensitivities))
             else:
                 final = tangents.latest[None] if tangents else None
                 solutions.append(Solution(profile, rate, profile[None], final))
         return solutions
+
+    def _initial(
+        self,
+        experiment: int,
+        drift: Floats | Sampler,
+        fitted: Floats,
+        directions: Directions | None,
+        nudge: Floats | float,
+    ) -> tuple[Floats, Floats | None]:
+        """u at time zero, and its sensitivities if it is a steady state and they are wanted."""
+        start = self._starts[experiment]
+        if start is None:
+            return self.models[experiment].initial, None
+        first = drift(np.zeros(1))[0] if callable(drift) else drift
+        (state,) = start.solve(first, [fitted], directions=directions, nudges=[nudge])
+        return state.profile, None if state.sensitivities is None else state.sensitivities[0]
 
 
 def _in_turn(*observers: Observer | None) -> Observer | None:

@@ -129,18 +129,23 @@ class Run:
         self._weights[:, 0] = 1  # exactly, for the part that is constant in time
 
     def __call__(
-        self, fitted: Floats, observe: Observer | None = None, nudge: Floats | float = 0.0
+        self,
+        fitted: Floats,
+        observe: Observer | None = None,
+        nudge: Floats | float = 0.0,
+        initial: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """u(T) and u_t(T) for the stepper's current drift and these fitted boundary values.
 
         Args:
             nudge: Added at all times to the boundary values, and elsewhere to the load.
+            initial: u at time zero, in place of the model's.
         """
         self._modes[0] = self._constant + self.stepper.pin * (fitted @ self.model.fitted)
         self._modes[0] += nudge * np.where(
             self.model.fixed, self.stepper.pin, self.stepper.solver.scale
         )
-        start = self.model.initial - self.level
+        start = (self.model.initial if initial is None else initial) - self.level
         profile, rate = self.stepper.march(start, self._weights, self._modes, observe)
         return profile + self.level, rate
 

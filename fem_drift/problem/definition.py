@@ -22,7 +22,7 @@ from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.units import Units
 
 #: What may stand for the initial profile.
-INITIAL_WORDS = ("data",)
+INITIAL_WORDS = ("data", "steady")
 
 _NO_FINAL_TIME = (
     'final_time is missing from [equation]. Give a number, or "steady" (math.inf in Python). '
@@ -142,6 +142,13 @@ class Definition:
         other.final_time, other.start = final_time, date
         return other
 
+    def at_start(self) -> "Definition":
+        """The steady problem that has this one's source and boundary data of time zero."""
+        other = copy.copy(self)
+        other.final_time, other.steady, other.restate = math.inf, True, None
+        other.initial_from, other.initial = None, Field("initial", 0, self.space.mesh)
+        return other
+
     def _place(self, boundary: Iterable[Condition], clock: fem.Constant | None) -> list[Part]:
         conditions = list(boundary) if isinstance(boundary, Iterable) else [boundary]
         if not all(isinstance(condition, Condition) for condition in conditions):
@@ -218,11 +225,13 @@ class Definition:
         ]
         is_anchored = any(isinstance(part.condition, Value) for part in self.parts)
         has_sink = any(values.any() for values in (reaction, *transfers))
-        if self.steady and not is_anchored and not anywhere(space.comm, has_sink):
+        needs_steady = self.steady or self.initial_from == "steady"
+        if needs_steady and not is_anchored and not anywhere(space.comm, has_sink):
             freedom = "any constant could be added to u"
             freedom = "nothing sets the total of u" if self.is_conservative else freedom
             raise InputError(
-                f"this steady problem has no unique solution: {freedom}. "
+                f"this steady {'problem' if self.steady else 'start'} has no unique solution: "
+                f"{freedom}. "
                 "Fix the value on part of the boundary ('fit' will do), or give a reaction."
             )
         return capacity, diffusivity, reaction

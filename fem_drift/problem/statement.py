@@ -22,8 +22,9 @@ class Problem:
         diffusivity: D > 0, in length²/time.
         reaction: c, in 1/time.
         source: f, in units of u per time.
-        initial: u at time zero, or "data" for the first readings of a series. The steady state
-            needs none.
+        initial: u at time zero; "steady" for the steady state of the same drift, with the source
+            and boundary data of time zero; or "data" for the first readings of a series. A steady
+            problem needs none.
         boundary: ``Gradient``, ``Flux``, ``Value`` and ``Exchange`` conditions. A part left out
             has no flux.
         time: The ``Constant`` that stands for t in the source and the boundary data. If they hold
