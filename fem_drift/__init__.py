@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from fem_drift.problem.boundary import Exchange, Flux, Gradient, Value
     from fem_drift.problem.statement import Problem
     from fem_drift.reconstruction import reconstruct
-    from fem_drift.result import Result
+    from fem_drift.results.result import Result
 
 __all__ = [
     "DriftOperator",
@@ -51,7 +51,7 @@ _MODULES = {
     "Flux": "problem.boundary",
     "Gradient": "problem.boundary",
     "Problem": "problem.statement",
-    "Result": "result",
+    "Result": "results.result",
     "Samples": "data.samples",
     "Value": "problem.boundary",
     "mollify": "monotone.mollifier",

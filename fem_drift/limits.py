@@ -1,7 +1,7 @@
 """Sizes past which input is refused at once. All lie well above real use."""
 
 SAMPLES = 2_000_000_000
-READINGS = 5_000_000  # of a series
+READINGS = 5_000_000  # of a series: ten sensors each minute for nearly a year
 TABLE_BYTES = 1_000_000_000
 PROBLEM_BYTES = 1_000_000
 INTERVAL_CELLS = 1_000_000

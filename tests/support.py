@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from scipy.integrate import cumulative_simpson
 
 import fem_drift as fd
-from fem_drift.diagnostics.truth import relative_error
+from fem_drift.results.truth import relative_error
 
 ROOT = Path(__file__).parents[1]
 SELF = MPI.COMM_SELF

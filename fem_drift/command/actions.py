@@ -14,14 +14,16 @@ from fem_drift.command.options import parse_drift, solving
 from fem_drift.command.simulation import simulate, write_data
 from fem_drift.command.summary import summarise
 from fem_drift.diagnostics.catalogue import COARSE_MESH
-from fem_drift.diagnostics.truth import relative_error
+from fem_drift.results.truth import relative_error
 from fem_drift.discrete.parallel import collectively
+from fem_drift.data.samples import Samples
+from fem_drift.problem.statement import Problem, definition_of
 from fem_drift.errors import InputError
 from fem_drift.io import output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import require_writable, staged
-from fem_drift.result import Result, details_of
+from fem_drift.results.result import Result, details_of
 
 __all__ = ["example", "reconstruct", "simulate"]
 
@@ -39,18 +41,13 @@ def reconstruct(options: Namespace, console: Console) -> int:
     """Read, reconstruct, write and summarise."""
     file = ProblemFile(options.problem, _COMM)
     problems = file.problems(options.cells, options.degree)
-    if len(problems) != len(options.data):
-        raise InputError(
-            f"{file.path} describes {len(problems)} experiment(s), but {len(options.data)} data "
-            "file(s) were given. Give one file for each [[experiment]], in the same order."
-        )
-    truth = None if options.truth is None else parse_drift("--truth", options.truth, file)
-    reading = {"dimension": file.dimension, "decimal": options.decimal, "sheet": options.sheet}
+    in_time = options.varies == "t"
+    truth = None if options.truth is None else parse_drift("--truth", options.truth, file, in_time)
     with collectively(_COMM):
         require_writable(options.out, output.FILES, [*file.files, *options.data])
-        data = [read_samples(path, options.columns, **reading) for path in options.data]
+        data = _read_data(options, file, problems)
 
-    names = ("method", "prior", "smoothing", "noise", "tolerance", "max_iterations")
+    names = ("method", "varies", "crop", "prior", "smoothing", "noise", "tolerance", "max_iterations")
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
     keywords |= {"accelerate": not options.no_accelerate, **solving(options)}
     if options.guess is not None:
@@ -71,6 +68,26 @@ def reconstruct(options: Namespace, console: Console) -> int:
     error = None if truth is None else relative_error(result, truth)
     console.say(summarise(result, error, options.out))
     return 0 if result.converged else _NOT_CONVERGED
+
+
+def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:
+    """One set of samples for each experiment. A lone experiment's series may span several files."""
+    needs_series = options.varies == "t" or any(definition_of(each).uses_data for each in problems)
+    time = options.time or needs_series or None
+    is_series = time is not None or options.sensors is not None
+    groups = [options.data] if is_series and len(problems) == 1 else options.data
+    if len(problems) != len(groups):
+        raise InputError(
+            f"{file.path} describes {len(problems)} experiment(s), but {len(options.data)} data "
+            "file(s) were given. Give one file for each [[experiment]], in the same order, or "
+            "--sensors if the files are those of one series."
+        )
+    names = ("decimal", "sheet", "sensors", "date_format", "window")
+    reading = {name: getattr(options, name) for name in names}
+    return [
+        read_samples(paths, options.columns, dimension=file.dimension, time=time, **reading)
+        for paths in groups
+    ]
 
 
 def _wants_cells(result: Result) -> bool:
@@ -105,7 +122,8 @@ def example(options: Namespace, console: Console) -> int:
     _COMM.barrier()
     console.say(f"{'Wrote':9}{folder / names[0]} and {folder / names[1]}, for you to edit")
     inputs = {"problem": folder / names[0], "data": [folder / names[1]], "out": folder}
-    unset = dict.fromkeys(("columns", "decimal", "sheet", "noise"))
+    unset = dict.fromkeys(("columns", "decimal", "sheet", "noise", "crop"))
+    unset |= dict.fromkeys(("time", "sensors", "window", "date_format"))
     return reconstruct(Namespace(**vars(options) | inputs | unset | {"truth": truth}), console)
 
 

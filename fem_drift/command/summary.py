@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_drift.result import Result, details_of
+from fem_drift.results.result import Details, Result, details_of
+from fem_drift.data.times import describe_time
 
 
 def summarise(result: Result, error: float | None, folder: Path) -> str:
@@ -20,8 +21,14 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
     is_weighted = all(each["weighted"] for each in facts)
     lines = {
         "Data": f"{samples:,} samples"
+        + _of_series(details)
         + f" of {len(facts)} experiments" * (len(facts) > 1)
         + f", {dropped:,} more dropped as missing" * (dropped > 0)
+        + "".join(
+            f", {count:,} more outside the {name}"
+            for name in ("window", "domain")
+            if (count := sum(each.get(f"outside_{name}", 0) for each in facts))
+        )
         + f", which repeat or interpolate {used:,} readings" * (used < samples)
         + ("; each with its own σ" if is_weighted else f"; noise {result.noise:.2g}")
         + f", alike over about {reach:.0f} samples" * (reach >= 1.5),
@@ -29,9 +36,8 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         + f"{settings['cells']:,} P{settings['degree']} cells, "
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
         "Method": _method(result),
-        "Drift": _drift(result),
-        "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS); "
-        f"features narrower than {result.resolution:.2g} do not show",
+        "Flux" if details.is_heat else "Drift": _drift(result),
+        "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
     if error is not None:
         lines["Error"] = f"{error:.2g} against the true drift (relative, L2)"
@@ -41,12 +47,13 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         lines["Theory"] = (
             f"of the paper's assumptions {held} hold; they suffice, but are not needed"
         )
-    else:
+    elif not details.records[0].has_times:
         lines["Theory"] = "the paper's proof does not cover this kind of problem"
     files = [_reading(each["data"], each) for each in facts if each["data"]]
     files += [_table_reading(each) for each in details.tables]
     rows = [
         *(("Read", file) for file in files),
+        *(("Note", note) for each in facts for note in each.get("notes", ())),
         *lines.items(),
         *(("WARNING", warning) for warning in result.warnings),
     ]
@@ -63,7 +70,8 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
 
 def _reading(file: str, facts: Mapping[str, Any]) -> str:
     """Which columns of a file were used, and which lines were not."""
-    words = f"{Path(file).name}: columns {', '.join(facts['columns_read'])}"
+    names = ", ".join(Path(each).name for each in facts.get("files", [file]))
+    words = f"{names}: columns {', '.join(facts['columns_read'])}"
     if footers := facts["footers"]:
         lines = f"line {footers[0]}" + f" and {len(footers) - 1} more" * (len(footers) > 1)
         words += f"; {lines} left out as a footer"
@@ -77,7 +85,9 @@ def _table_reading(facts: Mapping[str, Any]) -> str:
 
 def _method(result: Result) -> str:
     settings = details_of(result).settings
-    if settings["method"] == "bayes":
+    if settings.get("varies") == "none":
+        words = "bayes, one constant"
+    elif settings["method"] == "bayes":
         words = f"bayes, {settings['prior']} prior of weight {result.prior_weight:.2g}"
     elif result.smoothing:
         words = f"monotone, smoothing {result.smoothing:.2g}"
@@ -90,15 +100,38 @@ def _method(result: Result) -> str:
     return words + f", accelerated from {result.accelerated_from}" * bool(result.accelerated_from)
 
 
+def _of_series(details: Details) -> str:
+    if not details.records[0].has_times:
+        return ""
+    facts = details.records[0].facts
+    span = np.array(facts["span"])
+    first, last = map(describe_time, details.calendar.dates(span) if details.calendar else span)
+    return f" of {len(facts['sensors'])} sensors from {first} to {last}"
+
+
+def _resolution(result: Result) -> str:
+    details = details_of(result)
+    if details.settings.get("varies") == "none":
+        return ""
+    unit = details.time_unit if details.varies_in_time else details.length_unit
+    size = f"{result.resolution:.2g} {unit or ''}".strip()
+    return f"; features {'shorter' if details.varies_in_time else 'narrower'} than {size} do not show"
+
+
 def _drift(result: Result) -> str:
-    space = details_of(result).space
+    details = details_of(result)
+    space, unit = details.drift_space, f" {details.drift_unit}" if details.drift_unit else ""
     drift = space.at_nodes(result.drift)
     if space.dimension > 1:
         size = np.linalg.norm(drift, axis=0)
-        return f"magnitude {space.mean(size):.3g} on average, up to {space.layout.max(size):.3g}"
-    words = f"mean {space.mean(drift[0]):.3g}, from {drift.min():.3g} to {drift.max():.3g}"
-    if result.upper is not None:
-        words += (
-            f"; 95% band +/-{space.mean(space.at_nodes(result.upper)[0] - drift[0]):.2g} on average"
-        )
-    return words + "; positive is towards larger x"
+        mean, most = space.mean(size), space.layout.max(size)
+        return f"magnitude {mean:.3g}{unit} on average, up to {most:.3g}"
+    extremes = f"from {drift.min():.3g} to {drift.max():.3g}"
+    if result.mean_drift is None:
+        return f"mean {space.mean(drift[0]):.3g}{unit}, {extremes}; {details.direction}"
+    mean = result.mean_drift["value"]
+    words = f"{mean:.3g} +/- {result.mean_drift['upper'] - mean:.2g}{unit} (95%)"
+    if details.settings["varies"] != "none":
+        reach = space.mean(space.at_nodes(result.upper)[0] - drift[0])
+        words = f"mean {words}, {extremes}; band +/-{reach:.2g} on average"
+    return f"{words}; {details.direction}"

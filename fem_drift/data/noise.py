@@ -49,7 +49,7 @@ def assess(block: Block, length: float, cell_size: float) -> Roughness:
         x, y, scatter = merge_replicates(block)
         count = len(x)
         if count < 9:
-            level = min(_scatter(x, y, order, robust=False) for order in (2, 3))
+            level = min((_scatter(x, y, k, robust=False) for k in (2, 3) if k < count), default=0.0)
             return Roughness(max(level, scatter, rounding), rounding, False)
         trend = [max(_scatter(x, y, order), scatter, rounding) for order in (4, 6, 8)]
         level = min(trend)

@@ -31,6 +31,9 @@ class Comparison(NamedTuple):
 class Observations:
     """One experiment's data on a mesh.
 
+    Args:
+        unknowns: How many numbers they must determine, if that is only a few.
+
     Attributes:
         kept: All samples, or an even share of very many; on a line, sorted.
         used: Those of them that are measurements in their own right.
@@ -39,7 +42,13 @@ class Observations:
         exact: The nodal values of data that came as a ``Function``.
     """
 
-    def __init__(self, space: Space, data: Samples | fem.Function, sigma: float | None) -> None:
+    def __init__(
+        self,
+        space: Space,
+        data: Samples | fem.Function,
+        sigma: float | None,
+        unknowns: int | None = None,
+    ) -> None:
         self.space, self.origin, self._sigma = space, Origin(), sigma
         self.exact: Floats | None = None
         if isinstance(data, fem.Function):
@@ -61,10 +70,15 @@ class Observations:
         if self.exact is None and len(kept.y):
             self._find_used()
         self.positions = int(np.any(np.diff(self.used.x, axis=0), axis=1).sum()) + bool(len(kept.y))
-        if self.exact is None and self.positions < _FEWEST[space.dimension]:
+        fewest, unless = _FEWEST[space.dimension], ""
+        if unknowns is not None and (self._sigma or kept.sigma is not None):
+            fewest = min(fewest, max(unknowns, 2))
+        elif unknowns is not None and unknowns < fewest:
+            unless = f" With their noise given (--noise), {max(unknowns, 2)} will do."
+        if self.exact is None and self.positions < fewest:
             raise InputError(
                 f"{self.origin.prefix}too few samples: {self.positions} distinct position(s). "
-                f"At least {_FEWEST[space.dimension]} are needed."
+                f"At least {fewest} are needed.{unless}"
             )
         self.offset, self.spread = float(kept.y.mean()), float(np.ptp(kept.y))
         if self.exact is None and (space.dimension > 1 or not self.is_complete):
@@ -123,6 +137,11 @@ class Observations:
         """The mean distance between the positions; zero for a ``Function``."""
         count = self.positions if self.is_complete or self.is_thinned else self.count
         return (self.space.volume / count) ** (1 / self.space.dimension) * (self.exact is None)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The σ of the rounding in the rows as they were given."""
+        return max(self.roughness.rounding, noise.rounding_of(self.kept) * self.is_thinned)
 
     @property
     def least_sigma(self) -> float:

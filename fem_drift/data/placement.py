@@ -21,8 +21,8 @@ from fem_drift.problem.units import SECONDS, Units
 _SLACK = 1e-6
 
 
-def cropped(space: Space, samples: Samples) -> tuple[Samples, int]:
-    """The samples inside the domain, and the number of the others."""
+def cropped(space: Space, samples: Samples) -> Samples:
+    """The samples inside the domain. Their origin counts the others."""
     Source(samples, space.comm, space.dimension)  # checks their shape
     points = samples.points.reshape(len(samples), -1)[:, : space.dimension]
     slack = _SLACK * space.length + space.rounding
@@ -35,7 +35,7 @@ def cropped(space: Space, samples: Samples) -> tuple[Samples, int]:
         points[inside], samples.values[inside], noise, times=times, distributed=samples.distributed
     )
     count = total(space.comm, np.sum(~inside)) if samples.distributed else np.sum(~inside)
-    return with_origin(kept, origin_of(samples)), int(count)
+    return with_origin(kept, replace(origin_of(samples), outside_domain=int(count)))
 
 
 def _in_mesh(space: Space, points: Floats, distributed: bool) -> Mask:

@@ -40,6 +40,7 @@ class Origin:
         utc_offset: That of the clock on which the dates are given, if it is known.
         notes: What was mended or left out, in sentences for the summary.
         outside_window: Readings left out for their time.
+        outside_domain: Samples left out for their position.
     """
 
     path: Path | None = None
@@ -56,6 +57,7 @@ class Origin:
     utc_offset: timedelta | None = None
     notes: tuple[str, ...] = ()
     outside_window: int = 0
+    outside_domain: int = 0
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -71,6 +73,7 @@ class Origin:
             "files": list(map(str, self.paths)),
             "notes": list(self.notes),
             "outside_window": self.outside_window,
+            "outside_domain": self.outside_domain,
         }
         return facts | {key: fact for key, fact in of_a_series.items() if fact}
 

@@ -76,6 +76,18 @@ WIDE_BAND = Kind(
     "the data say little about the drift {where}, where the band reaches ±{reach:.2g} against a "
     "typical drift of {typical:.2g}. Quote the band there, not the curve.",
 )
+STRONG_FLUX = Kind(
+    "Strong flux",
+    "{where} the flow outruns diffusion between the sensors (Péclet number {peclet:.2g} over "
+    "{distance:.3g}), so they show its direction but hardly its size. Take it as a lower bound, "
+    "and set the sensors closer together.",
+)
+WEAK_SIGNAL = Kind(
+    "Weak signal",
+    "the readings vary too little, in depth and in time, to show the drift: the band is "
+    "±{reach:.2g} against a drift of {typical:.2g}. Use a longer record, a season with larger "
+    "swings, or --varies none.",
+)
 FEW_SAMPLES = Kind(
     "Few samples",
     "{count} positions say little about the noise or about how the drift varies. Trust its mean "
@@ -132,6 +144,20 @@ LARGE_MISFIT = Kind(
     "the fit misses the samples by {misfit:.2g} (RMS), but {source} only {noise:.2g}. The model "
     "does not explain the data: check the coefficients, the boundary conditions and that the data "
     "belong to this problem, and look at the residuals in the figure.",
+)
+ROUGH_FIT = Kind(
+    "Large misfit",
+    "the fit misses the readings by {misfit:.2g} (RMS), though their noise is only {noise:.2g}. "
+    "The band allows for that, but a model that fits would narrow it: check the sensors' positions "
+    "and the coefficients, and leave out any hours in air with --window.",
+    mimics_coarse_mesh=True,
+)
+WRONG_CONDUCTIVITY = Kind(
+    "Wrong conductivity",
+    "the readings fit better with about {factor:.2f} times the stated {name}. A wrong one shifts "
+    "the drift, and shows as a daily wave in it or in the residuals. Correct it, or fit it as one "
+    "of the [unknowns].",
+    mimics_coarse_mesh=True,
 )
 PATTERNED_RESIDUALS = Kind(
     "Patterned residuals",

@@ -18,6 +18,8 @@ from fem_drift.forward.ends import Mismatch
 
 #: By dimension: about ten positions along each axis.
 _FEW = {1: 10, 2: 100, 3: 500}
+#: From this many positions on, the band of the bayes method holds its share of the truth.
+_FEW_FOR_A_BAND = 8
 #: A gap counts from this many usual spacings on, and from a share of the domain that follows the
 #: resolution between these bounds. Random positions seldom leave one so wide.
 _GAP_SPACINGS, _GAP_SHARES = 4, (0.05, 0.09)
@@ -37,13 +39,13 @@ _LONG_CORRELATION = 0.08
 _MOST_SWINGS, _SWING = 10, 0.3
 
 
-def coverage(observed: Sequence[Observations], resolution: float) -> Iterator[Finding]:
+def coverage(observed: Sequence[Observations], resolution: float, has_band: bool) -> Iterator[Finding]:
     """Warn of too few samples, and of stretches that no experiment sampled."""
     space = observed[0].space
     if any(each.exact is not None for each in observed):
         return
     count = max(each.positions for each in observed)
-    if count < _FEW[space.dimension]:
+    if count < (_FEW_FOR_A_BAND if has_band else _FEW[space.dimension]):
         yield catalogue.FEW_SAMPLES(count=count)
     points = np.concatenate([each.used.x for each in observed])
     if space.dimension == 1:
@@ -104,7 +106,7 @@ def agreement(
     if data.is_thinned:  # judge the readings, and not the curve that was drawn through them
         kept, predicted = data.used, np.interp(data.used.x[:, 0], kept.x[:, 0], predicted)
         misfit = float(np.sqrt(np.mean((kept.y - predicted) ** 2)))
-    noise = max(data.sigma or data.roughness.level, data.roughness.rounding)
+    noise = max(data.sigma or data.roughness.level, data.rounding)
     length = errors.length if errors else 0.0
     if 0 < length < _LONG_CORRELATION and not data.sigma:
         noise = max(noise, misfit)  # differences of neighbours hide the errors that they share
@@ -124,7 +126,7 @@ def agreement(
     if misfit > max((allowance + 4 / np.sqrt(len(residual))) * noise, harmless):
         source = "their stated noise is" if data.sigma else "they scatter by"
         yield catalogue.LARGE_MISFIT(misfit=misfit, source=source, noise=noise)
-    elif is_line and misfit > max(harmless, _STATED_ALLOWANCE * data.roughness.rounding):
+    elif is_line and misfit > max(harmless, _STATED_ALLOWANCE * data.rounding):
         # Replicates share the fit's own error at their position, which is no pattern.
         means = merge_replicates(kept._replace(y=residual))[1]
         correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
@@ -143,7 +145,7 @@ def _outliers(
 ) -> Iterator[Finding]:
     count, harmless = len(residual), _NEGLIGIBLE * data.spread
     sigma = np.sort(np.abs(residual))[count // 2] / QUARTILE
-    sigma = max(sigma, data.sigma or 0, data.roughness.rounding)
+    sigma = max(sigma, data.sigma or 0, data.rounding)
     # The margin makes false alarms rare. The median of few residuals is unsure, so it grows.
     bar = max(sigma * (_largest_of(count) + 1.3 + 30 / count), harmless * (1 + 4 * data.is_clean))
     outliers = np.flatnonzero(np.abs(residual) > bar)

@@ -28,7 +28,10 @@ def review(
 
     if converged:
         findings += measurements.oscillation(observed, estimate.drift, trusted)
-    findings += measurements.coverage(observed, estimate.resolution)
+    has_band = isinstance(estimate, BayesEstimate)
+    # A constant drift needs samples nowhere in particular, and its band shows if they are too few.
+    if not (isinstance(estimate, BayesEstimate) and estimate.band.prior_weight is None):
+        findings += measurements.coverage(observed, estimate.resolution, has_band)
     logged = tables.of_problems(models)
     findings += tables.gaps(logged)
     findings += tables.spikes([*logged, *(data.origin.facts for data in observed)])

@@ -69,6 +69,11 @@ class Projection:
         return np.pad(projected, ((0, 0), (0, self._load_count)))
 
 
+def steady_state(generator: Floats, forcing: Floats) -> Floats:
+    """The y at which G balances a forcing, or each column of one."""
+    return -np.linalg.solve(generator[:, : len(generator)], forcing)
+
+
 def step_matrices(generators: Floats, scheme: Scheme, step: float) -> Floats:
     """For each G, the matrix that takes y and each stage's (b, w) to the next y."""
     size, inputs = generators.shape[-2], generators.shape[-1] - generators.shape[-2]

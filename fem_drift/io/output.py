@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,17 +16,17 @@ import numpy as np
 from fem_drift import plotting
 from fem_drift._typing import Coefficient, Floats
 from fem_drift._version import __version__
-from fem_drift.diagnostics.truth import relative_error
+from fem_drift.results.truth import relative_error
 from fem_drift.discrete import parallel
 from fem_drift.io.staging import require_writable, staged
 from fem_drift.io.xdmf_output import write_xdmf
-from fem_drift.result import Result, details_of
+from fem_drift.results.result import Result, details_of
 
 FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
 _FORMAT = 1
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
-    *("noise", "resolution", "accelerated_from", "warnings", "assumptions", "history"),
+    *("noise", "resolution", "mean_drift", "accelerated_from", "warnings", "assumptions", "history"),
 )
 
 
@@ -46,13 +47,13 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
     comm = details.space.comm
     with parallel.collectively(comm):
         require_writable(folder, FILES, details.inputs)
-    tables = {"drift.csv": _drift_table(result), "fit.csv": _fit_table(result)}
+    tables = {"drift.csv": result.table(), "fit.csv": _fit_table(result)}
     report, figure = _report(result, truth), plotting.plot(result, truth=truth)
     with staged(comm, folder) as scratch:
         with parallel.collectively(comm):
             if comm.rank == 0:
-                for name, (header, rows) in tables.items():
-                    (scratch / name).write_text(",".join(header) + "\n" + csv_lines(rows))
+                for name, columns in tables.items():
+                    _write_csv(scratch / name, columns)
                 plotting.save_png(figure, scratch / "drift.png")
         _write_xdmf(result, scratch / "drift.xdmf")
         # Last, because HDF5 may keep quiet about a full disk, and this will not.
@@ -67,19 +68,25 @@ def csv_lines(rows: Floats) -> str:
     return ((line * len(rows)) % tuple(rows.ravel().tolist())).replace(".0\n", "\n")
 
 
-def _drift_table(result: Result) -> tuple[list[str], Floats]:
-    columns = result.table()
-    return list(columns), np.column_stack(list(columns.values()))
+def _write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Numbers, and then any column of dates."""
+    numbers = np.column_stack([each for each in columns.values() if each.dtype.kind != "M"])
+    text = csv_lines(numbers)
+    if "date" in columns:
+        dates = np.datetime_as_string(columns["date"]).tolist()
+        text = "".join(f"{line},{date}\n" for line, date in zip(text.splitlines(), dates))
+    path.write_text(",".join(columns) + "\n" + text)
 
 
-def _fit_table(result: Result) -> tuple[list[str], Floats]:
+def _fit_table(result: Result) -> dict[str, np.ndarray]:
     details, parts = details_of(result), []
-    header = [*"xyz"[: details.space.dimension], "data", "fit", "residual", "count"]
+    axes = [*"t" * details.records[0].has_times, *"xyz"[: details.space.dimension]]
     for number, record in enumerate(details.records, 1):
         *x, data, fit, count = record.rows(details.space).T
-        parts.append(np.column_stack([*x, data, fit, data - fit, count, np.full(len(fit), number)]))
-    rows = np.vstack(parts)
-    return ([*header, "experiment"], rows) if len(parts) > 1 else (header, rows[:, :-1])
+        parts.append(np.array([*x, data, fit, data - fit, count, np.full(len(fit), number)]))
+    names = [*axes, "data", "fit", "residual", "count", *["experiment"] * (len(parts) > 1)]
+    columns = dict(zip(names, np.hstack(parts)))
+    return columns | ({"date": details.calendar.dates(columns["t"])} if details.calendar else {})
 
 
 def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
@@ -89,6 +96,7 @@ def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
     report["experiments"] = [record.facts for record in details.records]
     report["tables"] = details.tables
     report["settings"] = details.settings
+    report["units"] = {"length": details.length_unit, "time": details.time_unit}
     report["versions"] = {
         "fem_drift": __version__,
         "dolfinx": dolfinx.__version__,
@@ -110,6 +118,8 @@ def _as_json(item: Any) -> Any:
 
 def _write_xdmf(result: Result, path: Path) -> None:
     fields = {name: getattr(result, name) for name in ("drift", "lower", "upper", "independence")}
+    if details_of(result).varies_in_time:  # its mesh is another, and drift.csv has it
+        fields = {}
     fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
     fields |= {f"profile_{k}" if len(fits) > 1 else "profile": f for k, f in enumerate(fits, 1)}
     write_xdmf(path, {name: field for name, field in fields.items() if field is not None})

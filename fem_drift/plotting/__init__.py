@@ -6,8 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient
-from fem_drift.plotting import fields, profiles
-from fem_drift.result import Result, details_of
+from fem_drift.plotting import fields, profiles, series
+from fem_drift.results.result import Result, details_of
 
 
 def plot(result: Result, *, truth: Coefficient = None) -> Figure:
@@ -20,10 +20,12 @@ def plot(result: Result, *, truth: Coefficient = None) -> Figure:
         result: From ``reconstruct``.
         truth: A known drift, to be drawn beside it.
     """
-    draw = profiles.draw if details_of(result).space.dimension == 1 else fields.draw
+    details = details_of(result)
+    on_line = series.draw if details.records[0].has_times else profiles.draw
+    draw = on_line if details.space.dimension == 1 else fields.draw
     figure = draw(result, truth)
     if result.warnings:
-        kinds = dict.fromkeys(finding.kind.name for finding in details_of(result).findings)
+        kinds = dict.fromkeys(finding.kind.name for finding in details.findings)
         note = "Warnings: " + "; ".join(kinds).lower() + "."
         figure.text(0.01, 0.008, note, color="firebrick", size=8, parse_math=False)
     return figure

@@ -4,10 +4,13 @@ import io
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fem_drift.result import Result
+from fem_drift.results.result import Details, Result, details_of
+from fem_drift._typing import Coefficient, Floats
+from fem_drift.results.truth import relative_error, truth_at_nodes
 
 _LONGEST_LABEL = 48
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -32,6 +35,35 @@ def label(axes: Axes, title: str, x: str, y: str) -> None:
         axis.set_label_text(printable[:_LONGEST_LABEL] + "…" * is_long, parse_math=False)
         axis.get_major_locator().set_params(nbins=5)  # type: ignore[call-arg]
     axes.ticklabel_format(scilimits=(-3, 5))
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """An axis label."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def abscissa(details: Details, times: Floats) -> Floats:
+    """Times as Matplotlib draws them, which for dates is in days."""
+    return times if details.calendar is None else date2num(details.calendar.dates(times))
+
+
+def drift_on_line(axes: Axes, result: Result, truth: Coefficient, along: str) -> None:
+    """The drift against position or time, with its band and the truth if there are any."""
+    details = details_of(result)
+    space, order = details.drift_space, details.drift_space.line.order
+    title = "Darcy flux, positive towards larger x" if details.is_heat else "Drift"
+    error = "" if truth is None else f", error {relative_error(result, truth):.2g}"
+    name = with_unit("flux q" if details.is_heat else "drift q", details.drift_unit)
+    label(axes, f"(a) {title}{error}", along, name)
+    x = abscissa(details, space.line.nodes) if details.varies_in_time else space.line.nodes
+    axes.plot(x, space.at_nodes(result.drift)[0, order], label="recovered")
+    if result.lower is not None:
+        band = np.array([space.at_nodes(edge)[0, order] for edge in (result.lower, result.upper)])
+        axes.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% band")
+    if truth is not None:
+        axes.plot(x, truth_at_nodes(result, truth)[0, order], "k--", linewidth=1, label="true")
+    if result.lower is not None or truth is not None:
+        axes.legend(frameon=False)
 
 
 def convergence(axes: Axes, result: Result, title: str) -> None:

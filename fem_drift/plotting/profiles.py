@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient
-from fem_drift.diagnostics.truth import relative_error, truth_at_nodes
+from fem_drift.results.truth import relative_error, truth_at_nodes
 from fem_drift.plotting import panels
-from fem_drift.result import Result, details_of
+from fem_drift.results.result import Result, details_of
 
 _MOST_MARKERS = 2000
 
@@ -16,15 +16,13 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     """Four panels."""
     details = details_of(result)
     space, labels = details.space, details.records[0].labels or ("", "")
-    x_name, u_name = labels[0] or "x", labels[1] or "u(x, T)"
+    x_name, u_name = labels[0] or panels.with_unit("x", details.length_unit), labels[1] or "u(x, T)"
     figure = panels.NotebookFigure(figsize=(9, 6.4))
     margins = {"left": 0.1, "right": 0.975, "bottom": 0.105, "top": 0.93}
     grid = figure.subplots(2, 2, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.42})
     drift, profile, residuals, convergence = grid.flat
 
-    error = "" if truth is None else f", error {relative_error(result, truth):.2g}"
-    panels.label(drift, f"(a) Drift{error}", x_name, "drift q")
-    _drift(drift, result, truth)
+    panels.drift_on_line(drift, result, truth, x_name)
     panels.label(profile, "(b) Data and fit", x_name, u_name)
     panels.label(residuals, "(c) Residuals", x_name, "data − fit")
     fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
@@ -42,14 +40,3 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     return figure
 
 
-def _drift(axes: Axes, result: Result, truth: Coefficient) -> None:
-    space = details_of(result).space
-    x, order = space.line.nodes, space.line.order
-    axes.plot(x, space.at_nodes(result.drift)[0, order], label="recovered")
-    if result.lower is not None:
-        band = np.array([space.at_nodes(edge)[0, order] for edge in (result.lower, result.upper)])
-        axes.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% band")
-    if truth is not None:
-        axes.plot(x, truth_at_nodes(result, truth)[0, order], "k--", linewidth=1, label="true")
-    if result.lower is not None or truth is not None:
-        axes.legend(frameon=False)

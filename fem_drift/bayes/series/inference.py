@@ -44,13 +44,13 @@ class SeriesEstimate(BayesEstimate):
     Attributes:
         predicted: The fit at each reading.
         inner: The readings that were fitted. The others gave boundary values.
-        diffusivity_factor: By what the readings would multiply D, and its 95% half-width.
+        diffusivity_change: By how much the readings would change log D, with its 95% half-width.
     """
 
     predicted: Floats
     inner: Mask
     errors: Errors
-    diffusivity_factor: tuple[float, float] | None
+    diffusivity_change: tuple[float, float] | None
 
 
 def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -> SeriesEstimate:
@@ -86,7 +86,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     predicted = misfit.fit(point)
     scatter = np.sqrt(np.mean((series.y - predicted)[misfit.inner] ** 2))
     noise = series.sigma if isinstance(series.sigma, float) else float(scatter)
-    factor = _diffusivity_factor(solver, misfit, iterate) if iterate.converged else None
+    change = _diffusivity_change(solver, misfit, iterate) if iterate.converged else None
     return SeriesEstimate(
         drift=band.drift,
         fits=[ExperimentFit(point.profile, noise, None, None)],
@@ -97,7 +97,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         predicted=predicted,
         inner=misfit.inner,
         errors=errors,
-        diffusivity_factor=factor,
+        diffusivity_change=change,
     )
 
 
@@ -138,17 +138,10 @@ def _allow_for_model_error(
     correlated. At its last stop the drift has absorbed them, and at its first they hold the drift.
     """
     residuals, iterate = Residuals(misfit), found.iterate
-    if residuals.is_usable and iterate.converged:
+    if residuals.is_usable and iterate.converged and misfit.shape.size > 1:
         stops = [*found.stops, iterate]
         freedoms = [each.posterior.freedom(each.weight) for each in stops]
         deviances = map(residuals.deviance, (_point(each).residual for each in stops), freedoms)
-        DEBUG = list(deviances); deviances = DEBUG
-        import os
-        if os.environ.get("DBG"):
-            for s, f, d in zip(stops, freedoms, DEBUG):
-                q = misfit.shape.peclet(s.parameters) * misfit.shape.speed
-                e = residuals.errors(_point(s).residual, _sensitivity(misfit, s), s.posterior.sigma(s.weight))
-                print(f"w {s.weight:.2g} df {f:.0f} dev {d - min(DEBUG):.0f} q {q.min():.3f} {q.mean():.4f} {q.max():.3f} sig {s.posterior.sigma(s.weight):.3f} pass {e.passing:.3f} last {e.lasting:.3f}")
         iterate = stops[int(np.argmin(list(deviances)))]
     sensitivity, posterior = _sensitivity(misfit, iterate), iterate.posterior
     # A stated σ is a floor. It is one in the units of the weighted readings.
@@ -164,7 +157,7 @@ def _allow_for_model_error(
     return follow(solver, Iterate(revised, iterate.weight, True)).iterate, errors, sensitivity
 
 
-def _diffusivity_factor(
+def _diffusivity_change(
     solver: GaussNewton, misfit: SeriesMisfit, iterate: Iterate
 ) -> tuple[float, float]:
     """Set D free in the linearised problem, with a prior of a factor of e either way."""
@@ -174,4 +167,4 @@ def _diffusivity_factor(
     freed = misfit.linearise(parameters, column).posterior(prior, solver.noise, iterate.weight)
     optimum = freed.optimum(freed.best_weight)
     reach = half_width([freed], np.ones(1), optimum, np.eye(1, len(optimum), len(parameters)))[0]
-    return 1 + float(optimum[-1]), float(reach)
+    return float(optimum[-1]), float(reach)

@@ -27,7 +27,7 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.krylov import krylov_basis
-from fem_drift.forward.reduced import Projection, Steps
+from fem_drift.forward.reduced import Projection, Steps, steady_state
 
 #: The basis serves drifts within this Péclet number of those that it was built for.
 _MARGIN = 10.0
@@ -50,6 +50,8 @@ class _Solution(NamedTuple):
     steps: Steps
     rows: Floats
     states: Floats
+    first_generator: Floats
+    first_inputs: Floats
 
 
 def _reader(space: Space, x: Floats) -> sparse.csr_array:
@@ -95,7 +97,9 @@ class SeriesMisfit:
 
         self._is_in_time = isinstance(self.shape, VaryingInTime)
         self._is_uniform = self._is_in_time or self.shape.size == 1
-        self._start, self._start_modes = model.initial, np.empty((0, model.space.layout.size))
+        self._starts_steady = model.problem.initial_from == "steady"
+        self._start = np.zeros(model.space.layout.size) if self._starts_steady else model.initial
+        self._start_modes = np.empty((0, model.space.layout.size))
         if model.problem.initial_from == "data":
             self._start = nuisances.initial_profile(model, series)
             self._start_modes = nuisances.initial_modes(model, series)
@@ -190,11 +194,15 @@ class SeriesMisfit:
         for k, correction in enumerate(parameters[self._logged].reshape(logged, len(grid.knots))):
             values[:, k] += spread * np.interp(self._stage_times, grid.knots, correction)
         values[:, logged : logged + len(self.model.fitted)] += spread * parameters[self._fitted]
-        start = self._start + parameters[self._initial] @ self._start_modes
+        start = projection.coordinates(self._start + parameters[self._initial] @ self._start_modes)
+        first = generator + self._is_in_time * parameters[0] * change
+        if self._starts_steady:
+            start = steady_state(first, first[:, len(start) :] @ values[0])
         by_step = grid.stepping.scheme.stage_values(values).reshape(steps.count, -1)
-        rows = steps.march(projection.coordinates(start), by_step)
+        rows = steps.march(start, by_step)
         at_ends = values[:: grid.stepping.scheme.stages, : len(inputs.values)]
-        return _Solution(projection, steps, rows, np.hstack([rows[:, : len(self._basis)], at_ends]))
+        states = np.hstack([rows[:, : len(start)], at_ends])
+        return _Solution(projection, steps, rows, states, first, values[0])
 
     def _residual(self, solution: _Solution) -> Floats:
         readers, fits = self._probes @ solution.projection.frame.T, np.empty(len(self.weights))
@@ -225,9 +233,15 @@ class SeriesMisfit:
             changes = projection.convections(self.shape.directions(parameters))
         starts = projection.coordinates(self._start_modes)
         lifts = len(self._logging), len(self.model.fitted), len(self._inputs.values)
-        return Tangents(
-            self.grid, solution.steps, solution.rows, changes, starts, lifts, self.series.spread
-        )
+        spread, size = self.series.spread, len(self._basis)
+        tangents = Tangents(self.grid, solution.steps, solution.rows, changes, starts, lifts, spread)
+        if self._starts_steady:
+            if changes is None:
+                changes = projection.convection(self.shape.unit_field)[None]
+            by_drift = changes @ np.r_[solution.rows[0, :size], solution.first_inputs]
+            by_value = spread * solution.first_generator[:, size : size + lifts[0] + lifts[1]]
+            tangents.start_with(steady_state(solution.first_generator, np.c_[by_drift.T, by_value]))
+        return tangents
 
     def squares(self, parameters: Floats) -> float:
         """Their sum of squares."""

@@ -53,6 +53,13 @@ class Tangents:
         rising = scheme.stage_values(scheme.times(1, 1)[:, None])[:, 0]
         self._ramps = np.column_stack([1 - rising, rising])
 
+    def start_with(self, columns: Floats) -> None:
+        """Set how the first y follows the drift, and then the logged and the fitted values."""
+        knot = self.window - 2 * self.per_knot + np.arange(self.per_knot)
+        lasting = self.window + np.arange(self._shaping + self._fitted)
+        order = np.r_[lasting[: self._shaping], knot, lasting[self._shaping :]]
+        self._latest[:, order] = columns
+
     def advance(self, interval: int, readers: Floats) -> Floats:
         """What some sensors see at the ends of this interval's steps: (time, sensor, parameter).
 

@@ -16,8 +16,6 @@ from fem_drift.io.tables.columns import Choice, Column, bad_cell, find_named, is
 from fem_drift.io.tables.series import headers
 from fem_drift.io.tables.series.kinds import Kinds
 
-#: Ten sensors read every minute for nearly a year. All their cells are held as text.
-MOST_READINGS = 5_000_000
 #: Room for that many readings with a date each.
 _MOST_BYTES = 50 * MOST_READINGS
 #: Names are sought this far above the body, past rows of units and of sensors' details.

@@ -11,6 +11,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fem_drift._typing import Floats
+from fem_drift.data.calendar import Calendar
+from fem_drift.data.samples import Origin
+from fem_drift.data.times import as_times
+from fem_drift.problem.units import Units
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.parallel import collectively, gathered, joined
@@ -27,32 +31,73 @@ class Record:
     """One experiment's data beside its fit.
 
     Attributes:
-        table: Position, data, fit and count in rows. Cell means of a mesh stay on their ranks.
-        labels: The data file's headers, if any.
+        table: Position, data, fit and count in rows, after the time if it ``has_times``. Cell means
+            of a mesh stay on their ranks.
         facts: Its entry in the report.
     """
 
     table: Floats
     is_distributed: bool
-    labels: tuple[str, ...]
+    origin: Origin
     facts: Mapping[str, Any]
+    has_times: bool = False
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The data file's headers, if any."""
+        return self.origin.labels
 
     def rows(self, space: Space) -> Floats:
-        """The whole table in order of position, at least on the first rank."""
+        """The whole table in order of time and position, at least on the first rank."""
         rows = gathered(space.comm, self.table) if self.is_distributed else self.table
-        return rows[np.lexsort(rows.T[space.dimension - 1 :: -1])]
+        return rows[np.lexsort(rows.T[space.dimension + self.has_times - 1 :: -1])]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Details:
-    """What figures and result folders need beyond the public fields."""
+    """What figures and result folders need beyond the public fields.
+
+    Attributes:
+        drift_space: Where the drift lives: ``space``, or a mesh of the time span.
+        inputs: The files that were read.
+        calendar: Turns times into dates, if the data had dates.
+    """
 
     space: Space
+    drift_space: Space
     records: tuple[Record, ...]
     settings: Mapping[str, Any]
     inputs: tuple[Path, ...]
     tables: tuple[Mapping[str, Any], ...]
     findings: tuple[Finding, ...]
+    units: Units | None
+    is_heat: bool
+    calendar: Calendar | None
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether the drift is a function of time."""
+        return self.drift_space is not self.space
+
+    @property
+    def length_unit(self) -> str | None:
+        """Its name, if the problem gives one."""
+        return self.units.length if self.units else None
+
+    @property
+    def time_unit(self) -> str | None:
+        """Its name, if the problem gives one."""
+        return self.units.time if self.units else None
+
+    @property
+    def drift_unit(self) -> str | None:
+        """Such as m/day."""
+        return self.length_unit and self.time_unit and f"{self.length_unit}/{self.time_unit}"
+
+    @property
+    def direction(self) -> str:
+        """What the sign of a drift on an interval means."""
+        return "positive is towards larger x" + ", so downward if x is depth" * self.is_heat
 
 
 class _ResultFunction(fem.Function):
@@ -88,9 +133,12 @@ class Result:
     ``smoothing`` is the largest λ.
 
     Attributes:
-        drift: q, in length/time: a scalar on an interval, else a P1 vector.
+        drift: q, in length/time: a scalar on an interval, else a P1 vector. If it varies in time,
+            its mesh is one of the time span.
         fit: u(T) for that drift; a tuple where ``problem`` was a sequence.
         lower, upper: The pointwise 95% band of the bayes method.
+        mean_drift: From that method, the drift's mean as ``value``, with the ``lower`` and
+            ``upper`` end of its 95% interval.
         converged: Whether the iteration met its tolerance.
         stop_reason: "tolerance", "steady" (K needs no iteration), "max_iterations", "diverged"
             or "stalled".
@@ -113,6 +161,7 @@ class Result:
     fit: fem.Function | tuple[fem.Function, ...]
     lower: fem.Function | None = None
     upper: fem.Function | None = None
+    mean_drift: Mapping[str, float] | None = None
     converged: bool
     stop_reason: str
     forward_solves: int
@@ -139,20 +188,22 @@ class Result:
             object.__setattr__(self, name, guarded(getattr(self, name)))
 
     def at(self, points: ArrayLike) -> Floats:
-        """Return the drift at some positions, and NaN at those outside the domain.
+        """Return the drift at some positions or times, and NaN at those outside its domain.
 
         Under MPI every rank must pass the same points, and every rank gets all the values.
 
         Args:
             points: On an interval, a number or a list of positions. Otherwise one point, or an
-                array with the coordinates along its last axis.
+                array with the coordinates along its last axis. For a drift in time, times or dates.
 
         Returns:
             An array of the same shape as ``points``. In 2-D and 3-D its last axis holds the
             components of the drift.
         """
-        space = self._details.space
+        space, calendar = self._details.drift_space, self._details.calendar
         with collectively(space.comm):
+            if self._details.varies_in_time and calendar and np.asarray(points).dtype.kind in "MO":
+                points = calendar.times(as_times(np.ravel(points))[0]).reshape(np.shape(points))
             x = _as_positions(points, space.dimension)
         if len(set(space.comm.allgather(zlib.crc32(x.tobytes())))) > 1:
             raise InputError("the ranks passed different points. Pass the same ones on each.")
@@ -163,17 +214,20 @@ class Result:
         values[in_box] = evaluate(space, [self.drift], rows[in_box])
         return values.reshape(x.shape)
 
-    def table(self) -> dict[str, Floats]:
+    def table(self) -> dict[str, np.ndarray]:
         """Return the columns of drift.csv by name, as arrays that pandas takes and pickle keeps.
 
         Under MPI every rank must call it, and every rank gets the whole table.
         """
-        space = self._details.space
+        space, calendar = self._details.drift_space, self._details.calendar
         if space.dimension == 1:
             x = np.linspace(space.lower, space.upper, max(_FEWEST_ROWS, len(space.line.nodes)))
             names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
             values = evaluate(space, [getattr(self, name) for name in names], x)
-            return dict(zip(["x", *names], np.vstack([x.T, values.T])))
+            if not self._details.varies_in_time:
+                return dict(zip(["x", *names], np.vstack([x.T, values.T])))
+            columns = dict(zip(["t", *names], np.vstack([x.T, values.T])))
+            return columns | ({"date": calendar.dates(x[:, 0])} if calendar else {})
         axes, layout = "xyz"[: space.dimension], space.drifts
         vectors = layout.values(self.drift).reshape(-1, space.dimension)
         rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], vectors]))

@@ -1,0 +1,116 @@
+"""Whether a series determines its drift, and whether the model explains it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_drift._typing import Floats, Mask
+from fem_drift.bayes.series.inference import SeriesEstimate
+from fem_drift.data.noise import QUARTILE
+from fem_drift.data.series import Series
+from fem_drift.data.times import describe_time
+from fem_drift.diagnostics import catalogue, discretisation, tables
+from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete import places
+from fem_drift.forward.assembly import DiscreteModel
+
+#: At this Péclet number between two sensors, 5% of a disturbance gets through against the flow.
+_STRONG = 3.0
+#: A strong drift counts as unresolved where the band's half-width is this share of it.
+_LOOSE = 0.2
+#: A band that is wider than the drift, and than this Péclet number, is of no use.
+_USELESS = 0.5
+#: A stretch counts from this share of the record on, and is wide at this many times the usual band.
+_STRETCH, _FAR_WIDER = 0.03, 4
+#: A misfit counts from this many times the sensors' noise, and this share of the readings' range.
+_MISFIT_OVER_NOISE, _MISFIT_OVER_RANGE = 3.0, 0.01
+#: D counts as wrong beyond this many 95% half-widths, and by a share that a site's maps could tell.
+_CONTRADICTED, _WRONG_BY = 1.5, 0.05
+#: A reading is an outlier this many σ from the fit, which real residuals' heavy tails seldom reach.
+_OUTLYING = 10.0
+_MOST_NAMED = 3
+
+
+def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> list[Finding]:
+    """Every reason to doubt a drift from a series."""
+    band, logged = estimate.band, tables.of_problems([model])
+    findings = [*discretisation.of_solution([model], estimate.convergence)]
+    findings += [*tables.gaps(logged), *tables.spikes([*logged, series.origin.facts])]
+    if not estimate.convergence.converged:
+        return findings
+    order = band.space.line.order
+    drift, upper = (band.space.at_nodes(each)[0, order] for each in (band.drift, band.upper))
+    findings += _of_band(model, series, estimate, drift, upper - drift)
+    if estimate.hit_limit:
+        findings.append(catalogue.IMPLAUSIBLE_DRIFT())
+    findings += _of_fit(model, series, estimate)
+    spacing = model.space.line.widths.max() / model.space.degree
+    peclet = np.max(np.abs(drift) * (upper - drift < np.abs(drift))) * spacing / model.nodal_diffusivity.min() / 2
+    if peclet > 1 and not any(each.kind.mimics_coarse_mesh for each in findings):
+        findings.append(catalogue.HIGH_CELL_PECLET(peclet=peclet))
+    return findings
+
+
+def _of_band(
+    model: DiscreteModel, series: Series, estimate: SeriesEstimate, drift: Floats, reach: Floats
+) -> Iterator[Finding]:
+    space, inner = model.space, series.x[estimate.inner]
+    # Against the flow, word of an end gets only as far as diffusion carries it.
+    distance = np.where(drift < 0, inner.min() - space.lower, space.upper - inner.max())
+    peclet = np.abs(drift) * distance / model.typical_diffusivity
+    is_strong = (peclet > _STRONG) & (reach > _LOOSE * np.abs(drift))
+    typical = max(np.sqrt(np.mean(drift**2)), model.least_drift)
+    is_weak = reach > max(typical, _USELESS * model.speed)
+    is_wide = reach > max(_FAR_WIDER * np.median(reach), typical / 2)
+    if is_strong.mean() > _STRETCH:
+        yield catalogue.STRONG_FLUX(
+            where=_where(series, estimate, is_strong),
+            peclet=peclet[is_strong].max(),
+            distance=distance[is_strong].max(),
+        )
+    elif is_weak.mean() > 0.5:
+        yield catalogue.WEAK_SIGNAL(reach=np.median(reach), typical=typical)
+    elif (is_weak | is_wide).mean() > _STRETCH:
+        where = _where(series, estimate, is_weak | is_wide)
+        yield catalogue.WIDE_BAND(where=where, reach=reach.max(), typical=typical)
+
+
+def _where(series: Series, estimate: SeriesEstimate, marked: Mask) -> str:
+    space = estimate.band.space
+    if marked.all():
+        return "throughout"
+    if space is series.space:
+        return places.where(space, marked[np.argsort(space.line.order)])
+    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2) - [0, 1]
+    longest = np.sort(np.argsort(-np.diff(edges)[:, 0], kind="stable")[:_MOST_NAMED])
+    spans = [[_moment(series, t) for t in span] for span in space.line.nodes[edges[longest]]]
+    words = " and ".join(f"from {start} to {stop}" for start, stop in spans)
+    return words + f" and {len(edges) - _MOST_NAMED} more times" * (len(edges) > _MOST_NAMED)
+
+
+def _moment(series: Series, time: float) -> str:
+    if series.calendar is None:
+        return f"t = {time:.4g}"
+    return describe_time(series.calendar.dates(np.array([time]))[0].astype("datetime64[m]"))
+
+
+def _of_fit(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
+    residual = (series.y - estimate.predicted)[estimate.inner]
+    misfit = float(np.sqrt(np.mean(residual**2)))
+    if estimate.diffusivity_change is not None:
+        change, reach = estimate.diffusivity_change
+        if abs(change) > max(_CONTRADICTED * reach, _WRONG_BY):
+            name = "conductivity" if model.problem.is_heat else "diffusivity"
+            yield catalogue.WRONG_CONDUCTIVITY(name=name, factor=np.exp(change))
+
+    noise = float(np.median([sensor.noise for sensor in series.sensors]))
+    noise = max(noise if series.sigma is None else np.mean(series.sigma), series.least_sigma)
+    if misfit > max(_MISFIT_OVER_NOISE * noise, _MISFIT_OVER_RANGE * series.spread):
+        yield catalogue.ROUGH_FIT(misfit=misfit, noise=noise)
+    sigma = max(np.median(np.abs(residual)) / QUARTILE, noise)
+    outliers = np.abs(residual) > max(_OUTLYING * sigma, _MISFIT_OVER_RANGE * series.spread)
+    if outliers.any():
+        worst = np.abs(residual).argmax()
+        x, time = series.x[estimate.inner][worst], series.times[estimate.inner][worst]
+        position = f"x = {x:g}, {_moment(series, time)}"
+        yield catalogue.OUTLIERS(count=outliers.sum(), position=position, size=residual[worst])
