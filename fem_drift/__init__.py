@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fem_drift.plotting import plot
     from fem_drift.problem.boundary import Exchange, Flux, Gradient, Value
     from fem_drift.problem.statement import Problem
+    from fem_drift.problem.unknowns import Unknown
     from fem_drift.reconstruction import reconstruct
     from fem_drift.results.result import Result
 
@@ -33,6 +34,7 @@ __all__ = [
     "Problem",
     "Result",
     "Samples",
+    "Unknown",
     "Value",
     "__version__",
     "mollify",
@@ -53,6 +55,7 @@ _MODULES = {
     "Problem": "problem.statement",
     "Result": "results.result",
     "Samples": "data.samples",
+    "Unknown": "problem.unknowns",
     "Value": "problem.boundary",
     "mollify": "monotone.mollifier",
     "plot": "plotting",

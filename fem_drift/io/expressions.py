@@ -5,12 +5,15 @@ All arithmetic is in floating point, so that no formula can hang, as 9**9**9 wou
 
 import ast
 import functools
+import keyword
 import operator
+import unicodedata
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from fem_drift import limits
 from fem_drift._typing import Floats
@@ -70,13 +73,16 @@ _Program = list[Any]
 class Expression(Formula):
     """One scalar formula. ``parse`` makes them."""
 
-    def __init__(self, program: _Program) -> None:
+    def __init__(self, program: _Program, unknowns: Mapping[str, fem.Constant]) -> None:
         self._program = program
-        self.variables = frozenset(item for item in program if isinstance(item, str))
+        names = frozenset(item for item in program if isinstance(item, str))
+        self._unknowns = {name: constant for name, constant in unknowns.items() if name in names}
+        self.variables, self.constants = names.difference(unknowns), (*self._unknowns.values(),)
 
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         """Work out now whatever does not depend on t."""
-        rest = _substitute(self._program, dict(zip("xyz", x)))
+        known = {name: constant.value[()] for name, constant in self._unknowns.items()}
+        rest = _substitute(self._program, known | dict(zip("xyz", x)))
         return lambda times: _substitute(rest, {"t": times})[0]
 
 
@@ -95,8 +101,20 @@ def _substitute(program: _Program, known: dict[str, Floats]) -> _Program:
     return rest
 
 
-def parse(text: str, variables: Collection[str], components: int = 1) -> list[Expression]:
-    """Read a formula in some of x, y, z and t, or a vector of them with commas between."""
+def is_readable(name: str) -> bool:
+    """Whether a name in a formula stays that name, unlike ``lambda`` or π."""
+    spelled = unicodedata.normalize("NFKC", name.translate(_SPELLINGS))
+    return spelled == name and not keyword.iskeyword(name)
+
+
+def parse(
+    text: str,
+    variables: Collection[str],
+    components: int = 1,
+    unknowns: Mapping[str, fem.Constant] | None = None,
+) -> list[Expression]:
+    """Read a formula in some of x, y, z, t and unknowns, or a vector of them between commas."""
+    unknowns = unknowns or {}
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"the expression has {len(text):,} characters, above the limit of "
@@ -120,7 +138,7 @@ def parse(text: str, variables: Collection[str], components: int = 1) -> list[Ex
             f"{text[:80]!r} has {len(parts)} part(s) between commas, and needs {components}. "
             "Write decimals with a point."
         )
-    return [Expression(_postfix(part, variables)) for part in parts]
+    return [Expression(_postfix(part, (*variables, *unknowns)), unknowns) for part in parts]
 
 
 def _postfix(tree: ast.expr, variables: Collection[str]) -> _Program:

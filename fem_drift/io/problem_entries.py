@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import expressions
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.problem.boundary import Condition, Exchange, Flux, Gradient, Value
+from fem_drift.problem.boundary import BOUNDARY_WORDS, Condition, Exchange, Flux, Gradient, Value
 from fem_drift.problem.coefficients import Formula, require_bounded
+from fem_drift.problem.unknowns import Unknown
 
 _CONDITIONS = {"gradient": Gradient, "flux": Flux, "value": Value}
 _EXCHANGE = "exchange", "ambient"
@@ -64,7 +65,8 @@ class Entries:
         tables: The report's entry for each table read so far, by its key and its file.
     """
 
-    def __init__(self, folder: Path, dimension: int) -> None:
+    def __init__(self, folder: Path, dimension: int, unknowns: Mapping[str, Unknown]) -> None:
+        self._constants = {name: unknown.constant for name, unknown in unknowns.items()}
         self._folder, self._dimension = folder, dimension
         self.tables: dict[tuple[str, Path], dict[str, Any]] = {}
 
@@ -84,7 +86,7 @@ class Entries:
             )
         ((kind, given),) = spec.items()
         name = f"boundary.{side}.{kind}"
-        if word := word_among(given, ("fit", "data")):
+        if word := word_among(given, BOUNDARY_WORDS):
             return _CONDITIONS[kind](word, on)
         parts = given if kind == "gradient" and isinstance(given, list) else [given]
         if kind == "gradient" and len(parts) != self._dimension:
@@ -106,7 +108,7 @@ class Entries:
                 raise InputError(f'to read a table, write {{ file = "{given}" }}.')
             if isinstance(given, float) and not math.isfinite(given):
                 raise InputError(f"{given} is not finite. Give a finite number.")
-            (formula,) = expressions.parse(str(given), ranges)
+            (formula,) = expressions.parse(str(given), ranges, unknowns=self._constants)
             # A boundary datum need be finite on its own side only.
             if not (on_boundary and formula.variables - {"t"}):
                 require_bounded(formula, ranges)

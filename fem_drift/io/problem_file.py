@@ -27,8 +27,9 @@ from fem_drift.problem import heat
 from fem_drift.problem.coefficients import Formula
 from fem_drift.problem.definition import INITIAL_WORDS
 from fem_drift.problem.statement import Problem, definition_of
+from fem_drift.problem.unknowns import unused
 
-_SECTIONS = ("domain", "equation", "boundary", "experiment", "units", "heat")
+_SECTIONS = ("domain", "equation", "boundary", "experiment", "units", "heat", "unknowns")
 #: Points at which thermal properties are held against their units: one for each default cell.
 _HEAT_PROBES = 101
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}
@@ -112,6 +113,7 @@ class ProblemFile:
         )
         self._units = problem_sections.units_in(content)
         self._heat = problem_sections.heat_in(content)
+        self._unknowns = problem_sections.unknowns_in(content)
         self._start = problem_sections.start_in(content, self._units)
         self._boundary = content.get("boundary", {})
         self.lists_experiments = "experiment" in content
@@ -150,7 +152,7 @@ class ProblemFile:
     ) -> list[Problem]:
         """Each experiment, on a mesh that also has vertices on the jumps of ``layered``."""
         degree = require_count("degree", degree, 2)
-        entries = Entries(self.path.parent, self.dimension)
+        entries = Entries(self.path.parent, self.dimension, self._unknowns)
         with about(self.path):
             with parallel.collectively(self._comm):
                 shared = self._medium(entries)
@@ -164,10 +166,18 @@ class ProblemFile:
                 kind = self._domain.get("cell_type")
                 self._mesh = meshes.create_box(self._comm, self.corners, cells, kind, layered)
         V = fem.functionspace(self._mesh, ("Lagrange", degree))
-        return [
+        problems = [
             self._problem(V, shared, entries, k, None, self._start)
             for k in range(len(self._experiments))
         ]
+        definitions = list(map(definition_of, problems))
+        with about(self.path):
+            for name, unknown in self._unknowns.items():
+                if not any(definition.holds(unknown.constant) for definition in definitions):
+                    raise unused(name)
+        for definition in definitions:  # the first ones have not seen the later ones' tables
+            definition.files, definition.tables = definitions[-1].files, definitions[-1].tables
+        return problems
 
     def _medium(self, entries: Entries) -> dict[str, Any]:
         """The coefficients that all experiments share."""
@@ -200,13 +210,13 @@ class ProblemFile:
         with about(self.path), about(subject):
             with parallel.collectively(self._comm):
                 own = self._experiment(entries, self._experiments[index], final_time)
-            problem = Problem(V, **shared, **own)
+            problem = Problem(V, **shared, **own, time=None)
             definition = definition_of(problem)
             definition.require_finite()
         self.files += [path for _, path in entries.tables if path not in self.files]
         definition.files, definition.tables = tuple(self.files), tuple(entries.tables.values())
         definition.units, definition.is_heat = self._units, self._heat is not None
-        definition.start = start
+        definition.start, definition.unknowns = start, self._unknowns
         definition.restate = lambda *span: definition_of(
             self._problem(V, shared, entries, index, *span)
         )

@@ -1,11 +1,19 @@
-"""The parts of a problem file that give it a physical meaning: units, heat and the start."""
+"""The parts of a problem file that hold for all of it: units, heat, the start and unknowns."""
 
 from datetime import date, datetime, time
 from typing import Any
 
+import basix.ufl
+import ufl
+from dolfinx import fem
+
 from fem_drift.errors import InputError, about
-from fem_drift.io.problem_entries import section
+from fem_drift.io import expressions
+from fem_drift.io.problem_entries import number, section, word_among
+from fem_drift.problem.boundary import BOUNDARY_WORDS
+from fem_drift.problem.definition import INITIAL_WORDS
 from fem_drift.problem.units import Units
+from fem_drift.problem.unknowns import Unknown, require_name
 
 
 def units_in(content: dict[str, Any]) -> Units | None:
@@ -44,3 +52,27 @@ def start_in(content: dict[str, Any], units: Units | None) -> datetime | None:
     if units is None or units.time is None:
         raise InputError('start needs the unit of time. Add [units] with, say, time = "day".')
     return given if isinstance(given, datetime) else datetime.combine(given, time())
+
+
+def unknowns_in(content: dict[str, Any]) -> dict[str, Unknown]:
+    """The entries of [unknowns], each with a new constant."""
+    given, example = content.get("unknowns", {}), "{ value = 2, sigma = 0.5 }"
+    if not isinstance(given, dict):
+        raise InputError(f"[unknowns] must be a table with lines such as k = {example}.")
+    unknowns = {}
+    for name, prior in given.items():
+        require_name(name)
+        if word_among(name, (*BOUNDARY_WORDS, *INITIAL_WORDS)) or not expressions.is_readable(name):
+            raise InputError(f"the unknown {name!r} would be read as something else. Rename it.")
+        section(prior, f"unknowns.{name}", ("value", "sigma", "positive"))
+        with about(f"unknowns.{name}"):
+            if not prior.keys() >= {"value", "sigma"}:
+                raise InputError(f"its prior needs both a value and a sigma, as in {example}.")
+            constant, sigma = _constant(number(prior["value"])), number(prior["sigma"])
+            unknowns[name] = Unknown(constant, sigma, prior.get("positive", False))
+    return unknowns
+
+
+def _constant(value: float) -> fem.Constant:
+    """Only formulas read it, so it needs no real mesh. The real one depends on those formulas."""
+    return fem.Constant(ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,))), value)

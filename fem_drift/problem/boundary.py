@@ -12,6 +12,9 @@ from fem_drift.discrete.parallel import anywhere, collectively
 from fem_drift.discrete.space import SIDES, Space
 from fem_drift.errors import InputError, require_choice
 
+#: What may stand for a boundary value.
+BOUNDARY_WORDS = "fit", "data"
+
 
 @dataclass(frozen=True, eq=False)
 class Condition:

@@ -27,9 +27,15 @@ Sampler = Callable[[Floats], Floats]
 
 
 class Formula(ABC):
-    """A coefficient that NumPy evaluates, so that it needs no compiler."""
+    """A coefficient that NumPy evaluates, so that it needs no compiler.
+
+    Attributes:
+        variables: Those of x, y, z and t that it depends on.
+        constants: Those of the unknowns that it holds. ``at`` reads their values.
+    """
 
     variables: frozenset[str]
+    constants: tuple[fem.Constant, ...] = ()
 
     @abstractmethod
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
@@ -95,6 +101,8 @@ class Field:
                 f"{name} must be a real number, a UFL expression, a Constant, a Function or a "
                 f"callable of x, not {value!r}."
             )
+        elif isinstance(value, Formula):
+            self.constants = list(value.constants)
         elif callable(value):
             self.constants = constants_read_by(value, domain, time)
         self._value = value
@@ -114,6 +122,13 @@ class Field:
             raise InputError(
                 f"{self.name} lives on another mesh. Interpolate it onto the mesh of V first."
             )
+
+    def holds(self, constant: fem.Constant) -> bool:
+        """Whether it depends on a constant, which a callable may reach without naming it."""
+        constants = self.constants
+        if callable(self._value) and not isinstance(self._value, ufl.core.expr.Expr):
+            constants = constants_read_by(self._value, self._domain, constant)
+        return any(each is constant for each in constants)
 
     def __call__(self, sites: Sites, time: float = 0.0) -> Floats:
         """The values at one time."""

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from pathlib import Path
 from types import EllipsisType
@@ -17,9 +18,18 @@ from fem_drift.discrete.geometry import describe_point
 from fem_drift.discrete.parallel import anywhere, collectively
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_choice, require_positive
-from fem_drift.problem.boundary import Condition, Exchange, Gradient, Value, describe, find_facets
+from fem_drift.problem.boundary import (
+    BOUNDARY_WORDS,
+    Condition,
+    Exchange,
+    Gradient,
+    Value,
+    describe,
+    find_facets,
+)
 from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.units import Units
+from fem_drift.problem.unknowns import Unknown, checked, trying, unused
 
 #: What may stand for the initial profile.
 INITIAL_WORDS = ("data", "steady")
@@ -56,6 +66,7 @@ class Definition:
         files: What a problem file read.
         tables: The report's entry for each of its tables.
         initial_from: The word that stands for the initial profile, if any. ``initial`` is then 0.
+        unknowns: By name. Each experiment of a problem file has all of the file's.
         is_heat: Whether the drift is a Darcy flux.
         start: The date of time zero, if known.
         restate: Reads the problem file's entries again for another final time and start.
@@ -74,6 +85,7 @@ class Definition:
         final_time: float | None,
         capacity: Coefficient,
         form: str,
+        unknowns: Mapping[str, Unknown] | None,
     ) -> None:
         require_choice("form", form, ("advective", "conservative"))
         self.is_conservative = form == "conservative"
@@ -91,6 +103,7 @@ class Definition:
         self.clock = clock = None if time is ... else time
         if clock is not None and (not isinstance(clock, fem.Constant) or clock.ufl_shape):
             raise InputError("time must be a scalar fem.Constant, or None.")
+        self.unknowns = checked(unknowns, clock)
         if initial is None and final_time is None:
             raise InputError(f"{_NO_FINAL_TIME} Unless it is steady, it also needs initial.")
         if initial is None and not self.steady:
@@ -106,7 +119,24 @@ class Definition:
         self.initial = Field("initial", 0 if self.steady else initial, space.mesh, clock)
         self.parts = self._place(boundary, clock)
         self._check_time(time)
+        for name, unknown in self.unknowns.items():
+            if not self.holds(unknown.constant):
+                raise unused(name)
         self.coefficients()
+
+    def holds(self, constant: fem.Constant) -> bool:
+        """Whether a coefficient, a boundary datum or the initial profile depends on a constant."""
+        fields = [self.capacity, self.diffusivity, self.reaction, self.source, self.initial]
+        fields += [field for part in self.parts for field in (*part.fields, part.transfer) if field]
+        return any(field.holds(constant) for field in fields)
+
+    @contextmanager
+    def setting(self, values: Mapping[str, float]) -> Iterator[None]:
+        """Try values for some unknowns. A model for them must be made and used in the block."""
+        with ExitStack() as trials:
+            for name, value in values.items():
+                trials.enter_context(trying(self.unknowns[name], value))
+            yield
 
     @property
     def uses_data(self) -> bool:
@@ -160,7 +190,7 @@ class Definition:
             zip(conditions, find_facets(self.space, conditions))
         ):
             name, value = describe(condition, i), condition.value
-            if isinstance(value, str) and value in ("fit", "data"):
+            if isinstance(value, str) and value in BOUNDARY_WORDS:
                 if not isinstance(condition, Value):
                     raise InputError(f"{name} cannot be {value!r}; only a value can.")
                 if value == "data":
@@ -194,13 +224,14 @@ class Definition:
             if field.varies:
                 raise InputError(f"{field.name} cannot depend on time. Remove t from it.")
         forcing = [self.source, *(field for part in self.parts for field in part.fields)]
+        fitted = {id(unknown.constant) for unknown in self.unknowns.values()}
         for field in forcing:
             if self.steady and field.varies:
                 raise InputError(
                     f"{field.name} depends on time in a steady problem. "
                     "Remove t, or give a final_time."
                 )
-            if not self.steady and time is ... and field.constants:
+            if not self.steady and time is ... and set(map(id, field.constants)) - fitted:
                 raise InputError(
                     f"{field.name} holds a Constant. If that is the time, pass it as time=t; "
                     "if nothing depends on time, pass time=None."

@@ -27,6 +27,7 @@ class _Ratio(Formula):
     def __init__(self, factor: float, above: Formula, below: Formula) -> None:
         self._factor, self._above, self._below = factor, above, below
         self.variables = above.variables | below.variables
+        self.constants = above.constants + below.constants
 
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         above, below = self._above.at(x), self._below.at(x)

@@ -1,6 +1,6 @@
 """The public ``Problem``: the known parts of one experiment, as the user states them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import EllipsisType
 
 from dolfinx import fem
@@ -9,6 +9,7 @@ from fem_drift._typing import Coefficient
 from fem_drift.errors import InputError
 from fem_drift.problem.boundary import Condition
 from fem_drift.problem.definition import Definition
+from fem_drift.problem.unknowns import Unknown
 
 
 class Problem:
@@ -34,6 +35,7 @@ class Problem:
         capacity: θ > 0, such as a porosity or a ratio of heat capacities.
         form: "advective", or "conservative" for ∇·(q u) in place of q·∇u, as in the Fokker–Planck
             equation. A ``Flux``, and a part left out, then mean the total flux.
+        unknowns: By name, ``Constant``s in the coefficients that are to be fitted with the drift.
 
     Raises:
         InputError: If the problem is incomplete or has no unique solution.
@@ -52,6 +54,7 @@ class Problem:
         final_time: float | None = None,
         capacity: Coefficient = 1,
         form: str = "advective",
+        unknowns: Mapping[str, Unknown] | None = None,
     ) -> None:
         self._definition = Definition(
             V,
@@ -64,6 +67,7 @@ class Problem:
             final_time=final_time,
             capacity=capacity,
             form=form,
+            unknowns=unknowns,
         )
 
     @property
