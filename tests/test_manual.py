@@ -70,7 +70,7 @@ def test_the_problem_files_of_the_manual_load(tmp_path):
         (tmp_path / "problem.toml").write_text(text)
         read = fd.read_problem(tmp_path / "problem.toml")
         final_times += [each.final_time for each in (read if isinstance(read, tuple) else [read])]
-    assert final_times == [1, 30, 0.5, 0.5]
+    assert final_times == [1, None, 60, 30, 0.5, 0.5]
 
 
 def test_the_manual_names_every_public_argument_and_field():
