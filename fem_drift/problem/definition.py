@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from datetime import datetime
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from types import EllipsisType
 from typing import Any, NamedTuple
@@ -157,15 +157,20 @@ class Definition:
             raise InputError(_NO_FINAL_TIME)
         return self.final_time
 
-    def over(self, final_time: float, start: np.datetime64 | None) -> "Definition":
-        """A copy that runs to this time, from this date if one is given."""
+    def over(
+        self, final_time: float, start: np.datetime64 | None, utc_offset: timedelta | None = None
+    ) -> "Definition":
+        """A copy that runs to this time, from this date on a clock of this offset, if given."""
         if self.steady:
             raise InputError(
                 "a steady problem cannot follow readings over time. Leave out final_time, and "
                 "give initial."
             )
         final_time = require_positive("final_time", final_time)
-        date = self.start if start is None else start.astype("datetime64[us]").item()
+        date = self.start
+        if start is not None:
+            zone = None if utc_offset is None else timezone(utc_offset)
+            date = start.astype("datetime64[us]").item().replace(tzinfo=zone)
         if self.restate is not None:
             return self.restate(final_time, date)
         other = copy.copy(self)

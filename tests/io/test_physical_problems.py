@@ -1,6 +1,6 @@
 """Problem files with units and heat, and those that wait for a series."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -44,6 +44,8 @@ def test_a_streambed(read):
     assert (definition.units.metres, definition.units.seconds) == (0.01, 3600)
     model = DiscreteModel(definition.over(48, np.datetime64("2024-06-01T06")))
     assert model.end == 48 and model.problem.start == datetime(2024, 6, 1, 6)
+    zoned = definition.over(48, np.datetime64("2024-06-01T06"), timedelta(hours=2))
+    assert zoned.start.isoformat() == "2024-06-01T06:00:00+02:00"
     assert model.diffusivity == pytest.approx(12.91866) and model.capacity == pytest.approx(0.69378)
     assert (model.logged @ model.space.layout.points).ravel().tolist() == [0, 35]
     assert model.fixed.sum() == 2 and not len(model.fitted)
