@@ -1,36 +1,33 @@
 """The main job: from problems and data to a checked drift."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
 from dolfinx import fem
 
 from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.bayes import inference as bayes
-from fem_drift.data.observations import Comparison, Observations
+from fem_drift.bayes.estimate import BayesSettings
+from fem_drift.bayes.series import inference as series_inference
+from fem_drift.data import placement
+from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
-from fem_drift.diagnostics import assumptions, tables
-from fem_drift.diagnostics.review import review
+from fem_drift.data.window import Window, within
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.experiments import pair_up_definitions
-from fem_drift.bayes.estimate import BayesSettings
-from fem_drift.bayes.series import inference as series_inference
-from fem_drift.data import placement
-from fem_drift.data.window import Window, within
-from fem_drift.problem.definition import Definition
-from fem_drift.results import assembly
-from fem_drift.method import Callback, Estimate, Experiment, ExperimentFit, Settings
+from fem_drift.method import Callback, Experiment, Settings
 from fem_drift.monotone import reconstruction as monotone
 from fem_drift.monotone.mollifier import Smoothing
 from fem_drift.monotone.requirements import require_determined
 from fem_drift.problem.coefficients import vector_fields
+from fem_drift.problem.definition import Definition
+from fem_drift.problem.experiments import pair_up
 from fem_drift.problem.statement import Problem
-from fem_drift.results.result import Details, Record, Result
+from fem_drift.results import assembly
+from fem_drift.results.result import Result
 
 Data: TypeAlias = Samples | fem.Function
 
@@ -88,7 +85,7 @@ def reconstruct(
     if callback is not None and not callable(callback):
         raise InputError("callback must be a function of (iteration, drift).")
     sigma = None if noise is None else require_positive("noise", noise, or_zero=True)
-    problems, datasets, is_single = pair_up_definitions(problem, data)
+    problems, datasets, is_single = pair_up(problem, data)
     datasets = [_placed(*pair, window, crop) for pair in zip(problems, datasets)]
     is_series = any(isinstance(each, Samples) and each.times is not None for each in datasets)
     method = _choose_method(method, problems, is_series, varies, prior, smoothing)
@@ -105,12 +102,16 @@ def reconstruct(
             petsc_options=petsc_options,
         )
         if method == "monotone":
-            own = monotone.MonotoneSettings(**vars(shared), smoothing=smoothing, accelerate=bool(accelerate))
+            own = monotone.MonotoneSettings(
+                **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
+            )
             return _by_monotone(_experiments(problems, datasets, sigma), own, is_single)
         settings = BayesSettings(**vars(shared), prior=prior, varies=varies)
         if is_series:
             return _from_series(problems[0], datasets[0], sigma, settings, is_single)
-        return _by_bayes(_experiments(problems, datasets, sigma, varies == "none"), settings, is_single)
+        return _by_bayes(
+            _experiments(problems, datasets, sigma, varies == "none"), settings, is_single
+        )
 
 
 def _by_monotone(
@@ -120,13 +121,19 @@ def _by_monotone(
     return assembly.of_profiles(experiments, settings, estimate, is_single)
 
 
-def _by_bayes(experiments: Sequence[Experiment], settings: BayesSettings, is_single: bool) -> Result:
+def _by_bayes(
+    experiments: Sequence[Experiment], settings: BayesSettings, is_single: bool
+) -> Result:
     estimate = bayes.reconstruct(experiments, settings)
     return assembly.of_profiles(experiments, settings, estimate, is_single)
 
 
 def _from_series(
-    problem: Definition, samples: Samples, sigma: float | None, settings: BayesSettings, is_single: bool
+    problem: Definition,
+    samples: Samples,
+    sigma: float | None,
+    settings: BayesSettings,
+    is_single: bool,
 ) -> Result:
     problem, series = placement.as_series(problem, samples, sigma)
     model = DiscreteModel(problem)
@@ -178,7 +185,10 @@ def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) 
 
 
 def _experiments(
-    problems: Sequence[Definition], datasets: Sequence[Data], sigma: float | None, is_constant: bool = False
+    problems: Sequence[Definition],
+    datasets: Sequence[Data],
+    sigma: float | None,
+    is_constant: bool = False,
 ) -> list[Experiment]:
     space, experiments = problems[0].space, []
     for problem, data in zip(problems, datasets):

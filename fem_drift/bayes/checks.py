@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_drift.bayes.gauss_newton import Iterate
 from fem_drift.bayes.dense import DensePosterior
+from fem_drift.bayes.gauss_newton import Iterate
 from fem_drift.bayes.misfit import ProfileMisfit
 from fem_drift.bayes.noise import NoiseModel
-from fem_drift.bayes.posterior import Posterior, half_width
+from fem_drift.bayes.posterior import half_width
 from fem_drift.bayes.priors import BROAD
 from fem_drift.forward.ends import Mismatch, stated_ends
 from fem_drift.forward.solver import Solution
@@ -35,7 +35,9 @@ def revealed_noise(misfit: ProfileMisfit, iterate: Iterate) -> NoiseModel | None
     weights = np.r_[np.geomspace(posterior.stiffest, iterate.weight / 10, 25), iterate.weight]
     steps = posterior.optimum(weights[:, None]) - iterate.parameters
     residuals = posterior.point.residual - steps @ posterior.point.jacobian.T
-    freedom = np.array([posterior.freedom(weight) for weight in weights]) + posterior.prior.fixed.shape[0]
+    freedom = (
+        np.array([posterior.freedom(weight) for weight in weights]) + posterior.prior.fixed.shape[0]
+    )
     noise = misfit.noise.refitted(misfit.data, residuals, freedom, best=-1)
     needs_weights = len(misfit.data) > 1 and not noise.level.is_known
     return noise if noise.is_correlated or needs_weights else None

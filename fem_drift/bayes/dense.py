@@ -53,7 +53,9 @@ class DensePosterior(Posterior):
         fixed, walks = fixed_modes.shape[1], walk_modes.shape[1]
         super().__init__(point, prior, noise, noise.count - fixed)
         target = point.residual + point.jacobian @ point.parameters
-        system = np.column_stack([point.jacobian @ fixed_modes, point.jacobian @ walk_modes, target])
+        system = np.column_stack(
+            [point.jacobian @ fixed_modes, point.jacobian @ walk_modes, target]
+        )
         # The fixed prior enters as further observations.
         system = np.vstack([system, noise.sigma * np.eye(fixed, system.shape[1])])
         R = np.linalg.qr(system, mode="r")

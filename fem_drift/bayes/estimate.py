@@ -70,7 +70,10 @@ class BayesEstimate(Estimate):
 
 def under_each_prior(solver: GaussNewton, iterate: Iterate) -> list[Posterior]:
     """The linearised problem under each of the shape's candidate priors."""
-    priors, point = map(solver.misfit.whole_prior, solver.misfit.shape.priors), iterate.posterior.point
+    priors, point = (
+        map(solver.misfit.whole_prior, solver.misfit.shape.priors),
+        iterate.posterior.point,
+    )
     return [point.posterior(prior, solver.noise, iterate.weight) for prior in priors]
 
 
@@ -103,7 +106,9 @@ def band_of(
     shares = shares[shares > _LEAST_SHARE]
     reach = np.hypot(widening * half_width(likely, shares, parameters), common)
     averaging = np.pad(shape.averaging, (0, len(parameters) - shape.size))
-    mean_reach = np.hypot(widening * half_width(likely, shares, parameters, averaging[None])[0], common)
+    mean_reach = np.hypot(
+        widening * half_width(likely, shares, parameters, averaging[None])[0], common
+    )
     mean = shape.speed * (averaging @ parameters + np.array([0, -mean_reach, mean_reach]))
     walk_variance = (posterior.sigma(iterate.weight) * shape.speed) ** 2 / iterate.weight
     return Band(

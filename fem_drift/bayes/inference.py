@@ -1,28 +1,33 @@
 """Profiles from end to end: search, revise the noise and the steps, choose a prior."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from fem_drift import limits
 from fem_drift.bayes import checks
-from fem_drift.bayes.continuation import Found, search
+from fem_drift.bayes.continuation import search
+from fem_drift.bayes.estimate import (
+    BayesEstimate,
+    BayesSettings,
+    band_of,
+    convergence_of,
+    most_probable_prior,
+    under_each_prior,
+)
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.misfit import ProfileMisfit
-from fem_drift.bayes.estimate import BayesEstimate, BayesSettings, band_of, convergence_of, most_probable_prior, under_each_prior
 from fem_drift.bayes.noise import NoiseModel, scatter
-from fem_drift.bayes.posterior import Posterior, half_width, shares_of
+from fem_drift.bayes.posterior import shares_of
 from fem_drift.bayes.priors import total_variation
 from fem_drift.bayes.shapes import steady_shape
 from fem_drift.errors import InputError
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward, Solution
 from fem_drift.forward.time_error import resolve_time
-from fem_drift.method import Convergence, Estimate, Experiment, ExperimentFit, Settings
+from fem_drift.method import Experiment, ExperimentFit
 
 #: Only u(T) matters here, and it needs fewer steps than u_t(T).
 _DEFAULT_STEPS = 20
@@ -37,7 +42,10 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> B
     if len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
     stepping = Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS)
-    forward, shape = Forward(models, stepping, settings.petsc_options), steady_shape(models[0], settings.varies)
+    forward, shape = (
+        Forward(models, stepping, settings.petsc_options),
+        steady_shape(models[0], settings.varies),
+    )
     misfit = ProfileMisfit(shape, forward, data, NoiseModel.white(data))
     solver = GaussNewton(misfit, settings)
     solver.announce(np.zeros(shape.size))

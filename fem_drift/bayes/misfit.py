@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.noise import NoiseLevel, NoiseModel
 from fem_drift.bayes.dense import DensePoint
+from fem_drift.bayes.noise import NoiseLevel, NoiseModel
 from fem_drift.bayes.posterior import Point
 from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.shapes import Shape

@@ -74,7 +74,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def mean_square(self, centre: Floats, functionals: Floats | None = None) -> Floats:
-        """The expected squared distance from a centre, of each parameter or of some sums of them."""
+        """The expected squared distance from a centre, of each parameter or of some sums."""
 
     @abstractmethod
     def _plausible_weights(self) -> Floats:
@@ -147,7 +147,10 @@ def shares_of(posteriors: Sequence[Posterior]) -> Floats:
 
 
 def half_width(
-    posteriors: Sequence[Posterior], shares: Floats, centre: Floats, functionals: Floats | None = None
+    posteriors: Sequence[Posterior],
+    shares: Floats,
+    centre: Floats,
+    functionals: Floats | None = None,
 ) -> Floats:
     """Half the 95% interval of each parameter, or of some sums, under a mixture of priors."""
     from scipy.special import stdtrit  # slow to import, and only this method needs it

@@ -13,17 +13,17 @@ from fem_drift.command.console import Console
 from fem_drift.command.options import parse_drift, solving
 from fem_drift.command.simulation import simulate, write_data
 from fem_drift.command.summary import summarise
-from fem_drift.diagnostics.catalogue import COARSE_MESH
-from fem_drift.results.truth import relative_error
-from fem_drift.discrete.parallel import collectively
 from fem_drift.data.samples import Samples
-from fem_drift.problem.statement import Problem, definition_of
+from fem_drift.diagnostics.catalogue import COARSE_MESH
+from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError
 from fem_drift.io import output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import require_writable, staged
+from fem_drift.problem.statement import Problem, definition_of
 from fem_drift.results.result import Result, details_of
+from fem_drift.results.truth import relative_error
 
 __all__ = ["example", "reconstruct", "simulate"]
 
@@ -47,7 +47,16 @@ def reconstruct(options: Namespace, console: Console) -> int:
         require_writable(options.out, output.FILES, [*file.files, *options.data])
         data = _read_data(options, file, problems)
 
-    names = ("method", "varies", "crop", "prior", "smoothing", "noise", "tolerance", "max_iterations")
+    names = (
+        "method",
+        "varies",
+        "crop",
+        "prior",
+        "smoothing",
+        "noise",
+        "tolerance",
+        "max_iterations",
+    )
     keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
     keywords |= {"accelerate": not options.no_accelerate, **solving(options)}
     if options.guess is not None:

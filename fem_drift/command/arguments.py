@@ -30,7 +30,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     add = reconstruct.add_argument
     add("problem", type=Path, metavar="PROBLEM.toml", help="the known parts of the experiment")
     add(
-        "data", type=Path, nargs="+", metavar="DATA", help="text, .xlsx or .npy; one per experiment, or those of one series"
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="DATA",
+        help="text, .xlsx or .npy; one per experiment, or those of one series",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the result")
     add(
@@ -47,7 +51,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     add("--time", metavar="COLUMN", help="the column of times, or DATE,TIME; found if it has dates")
     add("--sensors", metavar="X,X,...", help="the position of each column of readings, in order")
     add("--window", metavar="FROM,TO", help="the dates or times to keep; either may be left out")
-    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, if day and month are in doubt")
+    add(
+        "--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, if day and month are in doubt"
+    )
     _add_method(reconstruct)
     _add_discretisation(reconstruct)
 
@@ -78,7 +84,11 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add(
         "--method", choices=["monotone", "bayes"], help="the paper's (default), or with a 95%% band"
     )
-    add("--varies", choices=["x", "t", "none"], help="in space (default), in time alone, or not at all")
+    add(
+        "--varies",
+        choices=["x", "t", "none"],
+        help="in space (default), in time alone, or not at all",
+    )
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
     add("--smoothing", type=smoothing, metavar="auto|none|LAMBDA", help="for monotone")
     add("--guess", metavar="EXPR", help="the drift from which the search starts")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_drift.results.result import Details, Result, details_of
 from fem_drift.data.times import describe_time
+from fem_drift.results.result import Details, Result, details_of
 
 
 def summarise(result: Result, error: float | None, folder: Path) -> str:
@@ -115,7 +115,9 @@ def _resolution(result: Result) -> str:
         return ""
     unit = details.time_unit if details.varies_in_time else details.length_unit
     size = f"{result.resolution:.2g} {unit or ''}".strip()
-    return f"; features {'shorter' if details.varies_in_time else 'narrower'} than {size} do not show"
+    return (
+        f"; features {'shorter' if details.varies_in_time else 'narrower'} than {size} do not show"
+    )
 
 
 def _drift(result: Result) -> str:

@@ -55,11 +55,15 @@ def in_units(samples: Samples, units: Units | None) -> Samples:
             f"{origin.prefix}the sensors' positions have units, but the problem has none. Add "
             '[units] with, say, length = "m", or give plain numbers with --sensors.'
         )
-    converted = Samples(samples.points / units.metres, samples.values, samples.noise, times=samples.times)
+    converted = Samples(
+        samples.points / units.metres, samples.values, samples.noise, times=samples.times
+    )
     return with_origin(converted, replace(origin, length_unit=None))
 
 
-def as_series(problem: Definition, samples: Samples, sigma: float | None) -> tuple[Definition, Series]:
+def as_series(
+    problem: Definition, samples: Samples, sigma: float | None
+) -> tuple[Definition, Series]:
     """The readings in the problem's time, whole on every rank, and the problem over their span."""
     space, source = problem.space, Source(samples, problem.space.comm, 1)
     origin, prefix = source.origin, source.origin.prefix

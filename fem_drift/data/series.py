@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_drift._typing import Floats, Indices
 from fem_drift.data import noise, polynomials
-from fem_drift.data.samples import Block, Origin
 from fem_drift.data.calendar import Calendar
+from fem_drift.data.samples import Block, Origin
 from fem_drift.discrete.space import Space
 
 #: A pause this many times as long as a sensor's usual one is a gap, which no cubic may bridge.

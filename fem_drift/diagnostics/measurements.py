@@ -39,7 +39,9 @@ _LONG_CORRELATION = 0.08
 _MOST_SWINGS, _SWING = 10, 0.3
 
 
-def coverage(observed: Sequence[Observations], resolution: float, has_band: bool) -> Iterator[Finding]:
+def coverage(
+    observed: Sequence[Observations], resolution: float, has_band: bool
+) -> Iterator[Finding]:
     """Warn of too few samples, and of stretches that no experiment sampled."""
     space = observed[0].space
     if any(each.exact is not None for each in observed):

@@ -45,7 +45,12 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
     findings += _of_fit(model, series, estimate)
     spacing = model.space.line.widths.max() / model.space.degree
-    peclet = np.max(np.abs(drift) * (upper - drift < np.abs(drift))) * spacing / model.nodal_diffusivity.min() / 2
+    peclet = (
+        np.max(np.abs(drift) * (upper - drift < np.abs(drift)))
+        * spacing
+        / model.nodal_diffusivity.min()
+        / 2
+    )
     if peclet > 1 and not any(each.kind.mimics_coarse_mesh for each in findings):
         findings.append(catalogue.HIGH_CELL_PECLET(peclet=peclet))
     return findings

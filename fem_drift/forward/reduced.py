@@ -116,7 +116,7 @@ class Steps:
 
     @cached_property
     def _polynomials(self) -> Floats:
-        return chebyshev.chebvander(self._places, len(self._nodes) - 1)
+        return np.asarray(chebyshev.chebvander(self._places, len(self._nodes) - 1), dtype=float)
 
     @cached_property
     def _slopes(self) -> Floats:
@@ -136,7 +136,9 @@ class Steps:
         rows = np.zeros((self.count + 1, size + inputs.shape[1]))
         rows[0, :size], rows[:-1, size:] = start, inputs
         for steps in self._chunks():
-            for matrix, row, ahead in zip(self.matrices(steps), rows[steps], rows[1:][steps, :size]):
+            for matrix, row, ahead in zip(
+                self.matrices(steps), rows[steps], rows[1:][steps, :size]
+            ):
                 np.dot(matrix, row, ahead)
         if not np.isfinite(rows[-1]).all():
             raise SolveError("the state grows without bound. Check the units of the coefficients.")

@@ -16,17 +16,25 @@ import numpy as np
 from fem_drift import plotting
 from fem_drift._typing import Coefficient, Floats
 from fem_drift._version import __version__
-from fem_drift.results.truth import relative_error
 from fem_drift.discrete import parallel
 from fem_drift.io.staging import require_writable, staged
 from fem_drift.io.xdmf_output import write_xdmf
 from fem_drift.results.result import Result, details_of
+from fem_drift.results.truth import relative_error
 
 FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
 _FORMAT = 1
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
-    *("noise", "resolution", "mean_drift", "accelerated_from", "warnings", "assumptions", "history"),
+    *(
+        "noise",
+        "resolution",
+        "mean_drift",
+        "accelerated_from",
+        "warnings",
+        "assumptions",
+        "history",
+    ),
 )
 
 

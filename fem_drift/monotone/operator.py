@@ -27,12 +27,12 @@ from fem_drift.discrete.algebra import Options, Solver, default_options
 from fem_drift.discrete.continuation import continued
 from fem_drift.discrete.parallel import anywhere, total
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.experiments import pair_up
 from fem_drift.forward.schemes import Stepping, default_steps
 from fem_drift.forward.solver import Forward, Solution, sample_drift
 from fem_drift.monotone.conservative import ConservativeMap
 from fem_drift.monotone.derivatives import Derivatives
 from fem_drift.monotone.requirements import require_operator
+from fem_drift.problem.experiments import pair_up
 from fem_drift.problem.statement import Problem
 
 #: Keeps the matrix regular where every gradient vanishes, and is lost in rounding elsewhere.
@@ -152,7 +152,8 @@ class DriftOperator:
         scheme: str | None = None,
         petsc_options: Options | None = None,
     ) -> None:
-        models, profiles, self._is_single = pair_up(problem, g)
+        problems, profiles, self._is_single = pair_up(problem, g)
+        models = [DiscreteModel(each, problems[0].space) for each in problems]
         for model in models:
             model.problem.require_no_data("DriftOperator")
         self._space = space = models[0].space

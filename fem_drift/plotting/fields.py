@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.results.truth import relative_error, truth_at_nodes
 from fem_drift.discrete.locate import evaluate
 from fem_drift.plotting import panels
 from fem_drift.results.result import Result, details_of
+from fem_drift.results.truth import relative_error, truth_at_nodes
 
 _PIXELS = {2: 200, 3: 70}
 _MOST_MARKERS = 3000

@@ -8,8 +8,8 @@ from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fem_drift.results.result import Details, Result, details_of
 from fem_drift._typing import Coefficient, Floats
+from fem_drift.results.result import Details, Result, details_of
 from fem_drift.results.truth import relative_error, truth_at_nodes
 
 _LONGEST_LABEL = 48

@@ -1,11 +1,8 @@
 """The figure on an interval."""
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient
-from fem_drift.results.truth import relative_error, truth_at_nodes
 from fem_drift.plotting import panels
 from fem_drift.results.result import Result, details_of
 
@@ -38,5 +35,3 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     profile.legend(frameon=False, loc="upper left" if data[-1] > data[0] else "upper right")
     panels.convergence(convergence, result, "(d) Convergence")
     return figure
-
-

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.plotting import panels
 from fem_drift.results.result import Details, Result, details_of
-from fem_drift.results.truth import relative_error
 
 #: A sensor with more readings is drawn as a line through an even share of them.
 _MOST_MARKERS, _MOST_POINTS = 150, 6000

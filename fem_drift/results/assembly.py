@@ -32,11 +32,17 @@ def of_profiles(
     comparisons = [each.data.compare(fit.profile) for each, fit in zip(experiments, estimate.fits)]
     records = [*map(_profile_record, experiments, estimate.fits, comparisons)]
     findings = review(experiments, estimate, comparisons)
-    return _result([each.model for each in experiments], settings, estimate, records, findings, is_single)
+    return _result(
+        [each.model for each in experiments], settings, estimate, records, findings, is_single
+    )
 
 
 def of_series(
-    model: DiscreteModel, series: Series, settings: Settings, estimate: SeriesEstimate, is_single: bool
+    model: DiscreteModel,
+    series: Series,
+    settings: Settings,
+    estimate: SeriesEstimate,
+    is_single: bool,
 ) -> Result:
     """The result from readings at many times."""
     residual, count = (series.y - estimate.predicted)[estimate.inner], len(series.y)

@@ -14,12 +14,12 @@ from fem_drift._typing import Floats
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Origin
 from fem_drift.data.times import as_times
-from fem_drift.problem.units import Units
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.parallel import collectively, gathered, joined
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
+from fem_drift.problem.units import Units
 
 _FEWEST_ROWS = 1001  # of the table on an interval: a row for each thousandth of its length
 _MARGIN = 1e-6  # of the domain's length: a position on its edge, written with six digits

@@ -8,11 +8,11 @@ import openpyxl
 import pytest
 
 import fem_drift as fd
+from fem_drift import limits
 from fem_drift.data.samples import origin_of
 from fem_drift.data.window import parse_moment, within
 from fem_drift.io.tables.coefficient import Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.io.tables.series import sheet
 
 HOUR = timedelta(hours=1)
 DEPTHS = [0, 0.05, 0.35]
@@ -271,7 +271,7 @@ def test_refusals(read, content, options, message):
 
 
 def test_limit(read, monkeypatch):
-    monkeypatch.setattr(sheet, "MOST_READINGS", 400)
+    monkeypatch.setattr(limits, "READINGS", 400)
     with pytest.raises(fd.InputError, match="450 readings exceed the limit of 400"):
         read(table())
 

@@ -1,7 +1,7 @@
 """A problem with banded normal equations, solved for one weight of the prior at a time."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -69,7 +69,11 @@ class BandedPosterior(Posterior):
         self._walk_slope = walk.T @ (prior.walk @ point.parameters)
 
     def _factorise(self, weight: float) -> Cholesky:
-        return Cholesky(Arrow.sum((1, self.point.normal), (self.noise.sigma**2, self._fixed), (weight, self._walk)))
+        return Cholesky(
+            Arrow.sum(
+                (1, self.point.normal), (self.noise.sigma**2, self._fixed), (weight, self._walk)
+            )
+        )
 
     def _solve(self, weight: float) -> tuple[Floats, float, float]:
         """The optimum, the objective there, and the log determinant."""
@@ -103,7 +107,9 @@ class BandedPosterior(Posterior):
             variances = np.empty(len(order))
             variances[order] = factor.inverse_diagonal()
         else:
-            variances = (functionals[:, order] * factor.solve(functionals[:, order].T).T).sum(axis=1)
+            variances = (functionals[:, order] * factor.solve(functionals[:, order].T).T).sum(
+                axis=1
+            )
             offset = functionals @ offset
         return self.sigma(weight) ** 2 * variances + offset**2
 

@@ -1,4 +1,4 @@
-"""A series from end to end: search, refine the steps, allow for the model's error, find the band."""
+"""A series from end to end: search, refine the steps, allow for model error, find the band."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -57,7 +57,9 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     """Fit the drift to readings at many times."""
     grid = choose_grid(model, series, settings.scheme, settings.steps)
     in_time = settings.varies == "t"
-    shape: Shape = VaryingInTime(model, grid.knots) if in_time else steady_shape(model, settings.varies)
+    shape: Shape = (
+        VaryingInTime(model, grid.knots) if in_time else steady_shape(model, settings.varies)
+    )
     misfit = SeriesMisfit(shape, model, series, grid, settings.petsc_options)
     solver = GaussNewton(misfit, settings)
     solver.announce(np.zeros(shape.size))
@@ -90,7 +92,9 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     return SeriesEstimate(
         drift=band.drift,
         fits=[ExperimentFit(point.profile, noise, None, None)],
-        convergence=convergence_of(solver, iterate, misfit.solves, misfit.grid.stepping, time_error),
+        convergence=convergence_of(
+            solver, iterate, misfit.solves, misfit.grid.stepping, time_error
+        ),
         resolution=band.resolution,
         band=band,
         hit_limit=found.hit_limit and iterate is found.iterate,
@@ -119,7 +123,7 @@ def _effect_of_steps(misfit: SeriesMisfit, finer: SeriesMisfit, iterate: Iterate
     within_band = abs(change @ sensitivity) / (np.linalg.norm(sensitivity) + 1e-300)
     within_band /= max(np.sqrt(np.mean(residual**2)), 1e-300)
     moved = misfit.shape.relative(shift, iterate.parameters) * (within_band > BLUR)
-    return float(max(moved, TIME_ERROR * min(blur, 1) / BLUR))
+    return max(float(moved), TIME_ERROR * min(float(blur), 1) / BLUR)
 
 
 def _sensitivity(misfit: SeriesMisfit, iterate: Iterate) -> Floats:

@@ -139,7 +139,9 @@ class SeriesMisfit:
             nearest = min(self.series.sensors, key=lambda sensor: abs(sensor.position - end))
             amounts.append(np.full(len(times), nearest.values.mean()))
         modes = np.vstack([model.logged, model.fitted, values.modes])
-        return _Inputs(modes, loads.modes, np.column_stack([*amounts, values.weights, loads.weights]))
+        return _Inputs(
+            modes, loads.modes, np.column_stack([*amounts, values.weights, loads.weights])
+        )
 
     def _renew_basis(self, parameters: Floats, margin: float) -> None:
         """Unless the drift is within this Péclet number of the one that it was built for."""
@@ -149,23 +151,27 @@ class SeriesMisfit:
         if self._basis.size and np.abs(drift - self._basis_drift).max() <= margin:
             return
         if is_uniform:
-            low, high = drift + np.array([-_MARGIN, _MARGIN])
-            samples = np.sinh(np.linspace(*np.arcsinh([low / _MARGIN, high / _MARGIN]), 3)) * _MARGIN
+            # Closer together near zero, where the responses change the fastest.
+            low, high = np.arcsinh(drift / _MARGIN + [-1, 1])
+            samples = _MARGIN * np.sinh(np.linspace(low, high, 3))
             convections = [each * model.convection(shape.unit_field) for each in samples]
         else:
             convections = [model.convection(shape.field(parameters))]
         probes = self._probes[:: -(-self._probes.shape[0] // _MOST_ADJOINTS)].toarray()
         self._latest = {}
-        self._basis_drift, self._basis = drift, krylov_basis(
-            model,
-            convections,
-            loads=self._inputs.loads,
-            values=self._inputs.values,
-            start=self._start,
-            extra=self._start_modes,
-            sensors=probes[: 0 if is_uniform else None],
-            step=self.grid.step,
-            options=self.options,
+        self._basis_drift, self._basis = (
+            drift,
+            krylov_basis(
+                model,
+                convections,
+                loads=self._inputs.loads,
+                values=self._inputs.values,
+                start=self._start,
+                extra=self._start_modes,
+                sensors=probes[: 0 if is_uniform else None],
+                step=self.grid.step,
+                options=self.options,
+            ),
         )
 
     def _solve(self, parameters: Floats, more_diffusion: float = 0.0) -> _Solution:
@@ -184,7 +190,9 @@ class SeriesMisfit:
         if more_diffusion:
             generator = generator + more_diffusion * projection.project(self.model.stiffness)
         if self._is_in_time:
-            amounts = np.interp(grid.times[1:] - grid.step / 2, grid.knots, shape.peclet(parameters))
+            amounts = np.interp(
+                grid.times[1:] - grid.step / 2, grid.knots, shape.peclet(parameters)
+            )
         else:
             generator = generator + projection.convection(shape.field(parameters))
         change = projection.convection(shape.unit_field)
@@ -234,7 +242,9 @@ class SeriesMisfit:
         starts = projection.coordinates(self._start_modes)
         lifts = len(self._logging), len(self.model.fitted), len(self._inputs.values)
         spread, size = self.series.spread, len(self._basis)
-        tangents = Tangents(self.grid, solution.steps, solution.rows, changes, starts, lifts, spread)
+        tangents = Tangents(
+            self.grid, solution.steps, solution.rows, changes, starts, lifts, spread
+        )
         if self._starts_steady:
             if changes is None:
                 changes = projection.convection(self.shape.unit_field)[None]
@@ -271,7 +281,10 @@ class SeriesMisfit:
         for interval, (start, stop) in enumerate(itertools.pairwise(edges)):
             own = slice(start, stop)
             sensors, which = np.unique(self._sensor_of[own], return_inverse=True)
-            seen, before = tangents.advance(interval, readers[sensors]), step[own] - grid.stride * interval
+            seen, before = (
+                tangents.advance(interval, readers[sensors]),
+                step[own] - grid.stride * interval,
+            )
             share = (place[own] - step[own])[:, None]
             jacobian = (1 - share) * seen[before, which] + share * seen[before + 1, which]
             rows = np.column_stack([self.weights[own, None] * jacobian, last[own]])

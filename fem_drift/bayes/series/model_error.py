@@ -48,8 +48,8 @@ class Residuals:
         sensors = np.unique(series.sensor_of[misfit.inner], return_inverse=True)[1]
         self._shape, self._count = (rows.max() + 1, sensors.max() + 1), len(rows)
         self._cells = rows * self._shape[1] + sensors
-        self.is_usable = (
-            self._shape[0] >= _FEWEST_TIMES and self._count >= _LEAST_FILLED * np.prod(self._shape)
+        self.is_usable = self._shape[0] >= _FEWEST_TIMES and self._count >= _LEAST_FILLED * np.prod(
+            self._shape
         )
         self._spectra = spectra_over(self._shape[0] // 2 + 1) if self.is_usable else np.ones((1, 1))
 
@@ -90,4 +90,4 @@ class Residuals:
         lasting = np.average(np.mean(np.abs(errors) ** 2, axis=1), weights=importance)
         lasting = lasting if lasting > _PERSISTENT * passing else passing
         typical = max(np.exp(np.average(np.log(spectrum[1:]), weights=importance[1:])), sigma**2)
-        return Errors(*np.sqrt([typical, passing, lasting]).tolist(), float(passing / sigma**2))
+        return Errors(typical**0.5, passing**0.5, lasting**0.5, float(passing / sigma**2))

@@ -70,7 +70,9 @@ class Tangents:
         steps = slice(first, min(first + self._grid.stride, self._steps.count))
         matrices = self._steps.matrices(steps)
         acting = slice(self.window - 2 * self.per_knot, self.window + self._shaping + self._fitted)
-        states = np.zeros((len(matrices) + 1, size + self._lifts, size + acting.stop - acting.start))
+        states = np.zeros(
+            (len(matrices) + 1, size + self._lifts, size + acting.stop - acting.start)
+        )
         states[0, :size, :size] = self._identity
         self._force(states[:, :, size:], matrices, steps)
         for matrix, now, ahead in zip(matrices[:, :, :size], states[:, :size], states[1:, :size]):
@@ -106,4 +108,7 @@ class Tangents:
                 states[:, size + lift, columns] = self._unit * hats
             else:
                 column = knots + self._shaping + lift - self._logged
-                forced[:, :, column], states[:, size + lift, column] = by_ramp.sum(axis=2), self._unit
+                forced[:, :, column], states[:, size + lift, column] = (
+                    by_ramp.sum(axis=2),
+                    self._unit,
+                )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.errors import InputError
 from fem_drift.io import decoding
@@ -17,7 +18,7 @@ from fem_drift.io.tables.series import headers
 from fem_drift.io.tables.series.kinds import Kinds
 
 #: Room for that many readings with a date each.
-_MOST_BYTES = 50 * MOST_READINGS
+_MOST_BYTES = 50 * limits.READINGS
 #: Names are sought this far above the body, past rows of units and of sensors' details.
 _MOST_HEADER_ROWS = 20
 #: A column of notes may hold a stray number, but fewer than this share.
@@ -36,9 +37,9 @@ _CLOCK_SUFFIX = re.compile(r"(?i:[ap]m)|[-+]\d\d:\d\d|UTC|GMT|[A-Z]{1,2}[SDE]T")
 
 def require_few_enough(readings: int) -> None:
     """Refuse a record that is too long."""
-    if readings > MOST_READINGS:
+    if readings > limits.READINGS:
         raise InputError(
-            f"{readings:,} readings exceed the limit of {MOST_READINGS:,} for a series. "
+            f"{readings:,} readings exceed the limit of {limits.READINGS:,} for a series. "
             "Split the record, or average it over longer steps."
         )
 

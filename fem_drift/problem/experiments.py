@@ -8,14 +8,14 @@ import numpy as np
 
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
-from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.problem.definition import Definition
 from fem_drift.problem.statement import Problem, definition_of
 
 
 def pair_up(
     problem: Problem | Sequence[Problem], data: Any
-) -> tuple[list[DiscreteModel], list[Any], bool]:
-    """A model and its data for each experiment, and whether a lone problem was given."""
+) -> tuple[list[Definition], list[Any], bool]:
+    """A problem and its data for each experiment, and whether a lone problem was given."""
     if isinstance(problem, str | PathLike) or isinstance(data, str | PathLike):
         raise InputError("got a path. Read the files first, with read_problem and read_samples.")
     problems = list(problem) if isinstance(problem, Sequence) else [problem]
@@ -25,8 +25,7 @@ def pair_up(
             f"got {len(problems)} experiment(s) and {len(datasets)} set(s) of data. Give one set, "
             "as Samples(points, values) or a Function, for each experiment."
         )
-    models = [DiscreteModel(definition_of(problems[0]))]
-    space = models[0].space
+    space = definition_of(problems[0]).space
     for other in problems[1:]:
         is_alike = (
             isinstance(other, Problem)
@@ -36,5 +35,4 @@ def pair_up(
         )
         if anywhere(space.comm, not is_alike):
             raise InputError("experiments that share a drift must be Problems on the same space V.")
-        models.append(DiscreteModel(definition_of(other), space))
-    return models, datasets, not isinstance(problem, Sequence)
+    return [*map(definition_of, problems)], datasets, not isinstance(problem, Sequence)
