@@ -63,6 +63,7 @@ class ExperimentFit(NamedTuple):
         errors: How the samples' errors are correlated, if that was looked into.
         mismatch: A boundary datum that the samples contradict.
         smoothing: The mollifier's λ.
+        outliers: The report's entry for each reading that was given no weight.
     """
 
     profile: Floats
@@ -70,6 +71,7 @@ class ExperimentFit(NamedTuple):
     errors: WhiteErrors | None
     mismatch: Mismatch | None
     smoothing: float | None = None
+    outliers: tuple[dict[str, Any], ...] = ()
 
 
 class Convergence(NamedTuple):

@@ -21,7 +21,7 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.method import Callback, Experiment, Settings
 from fem_drift.monotone import reconstruction as monotone
 from fem_drift.monotone.mollifier import Smoothing
-from fem_drift.monotone.requirements import require_determined
+from fem_drift.monotone.requirements import has_operator, require_determined
 from fem_drift.problem.coefficients import vector_fields
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.experiments import pair_up
@@ -39,6 +39,7 @@ def reconstruct(
     method: str | None = None,
     varies: str | None = None,
     prior: str | None = None,
+    robust: bool = False,
     smoothing: Smoothing = "auto",
     noise: float | None = None,
     window: Window | None = None,
@@ -62,6 +63,7 @@ def reconstruct(
             that can do what is asked.
         varies: The drift varies in "x" (the default), in "t" alone, or in "none" of them.
         prior: For "bayes": "smooth" (the default), or "blocky" for layers and jumps.
+        robust: For "bayes": whether outliers lose their weight. The report lists them.
         smoothing: For "monotone": the mollifier's λ, "auto" or "none". See ``mollify``.
         noise: The samples' standard deviation σ, if known.
         window: The first and last time of a series to keep. Either may be ``None``.
@@ -88,7 +90,7 @@ def reconstruct(
     problems, datasets, is_single = pair_up(problem, data)
     datasets = [_placed(*pair, window, crop) for pair in zip(problems, datasets)]
     is_series = any(isinstance(each, Samples) and each.times is not None for each in datasets)
-    method = _choose_method(method, problems, is_series, varies, prior, smoothing)
+    method = _choose_method(method, problems, is_series, varies, prior, robust, smoothing)
     space = problems[0].space
 
     with space.layout.computing():
@@ -106,7 +108,7 @@ def reconstruct(
                 **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
             )
             return _by_monotone(_experiments(problems, datasets, sigma), own, is_single)
-        settings = BayesSettings(**vars(shared), prior=prior, varies=varies)
+        settings = BayesSettings(**vars(shared), prior=prior, varies=varies, robust=bool(robust))
         if is_series:
             return _from_series(problems[0], datasets[0], sigma, settings, is_single)
         return _by_bayes(
@@ -147,12 +149,19 @@ def _choose_method(
     is_series: bool,
     varies: str,
     prior: str,
+    robust: bool,
     smoothing: Smoothing,
 ) -> str:
     """The paper's, unless the input calls for something that only "bayes" does."""
-    only_bayes = {"a series": is_series, f"varies={varies!r}": varies != "x"}
+    only_bayes = {
+        "a series": is_series,
+        f"varies={varies!r}": varies != "x",
+        "robust": robust,
+        "a problem with unknowns": any(problem.unknowns for problem in problems),
+    }
     need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
-    method = ("bayes" if need else "monotone") if method is None else method
+    if method is None:
+        method = "bayes" if need or prior == "blocky" or not has_operator(problems) else "monotone"
     require_choice("method", method, ("monotone", "bayes"))
     if method == "monotone" and prior == "blocky":
         raise InputError("the blocky prior belongs to the bayes method. Add --method bayes.")

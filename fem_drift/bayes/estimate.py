@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats
+from fem_drift.bayes.constants import FittedConstant
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.posterior import Posterior, half_width, shares_of
 from fem_drift.discrete.space import Space
@@ -24,9 +25,11 @@ class BayesSettings(Settings):
 
     prior: str
     varies: str
+    robust: bool
 
     def reported(self) -> dict[str, Any]:
-        return {"method": "bayes", **super().reported(), "prior": self.prior, "varies": self.varies}
+        own = {"prior": self.prior, "varies": self.varies, "robust": self.robust}
+        return {"method": "bayes", **super().reported(), **own}
 
 
 class Interval(NamedTuple):
@@ -52,6 +55,7 @@ class Band:
     lower: fem.Function
     upper: fem.Function
     mean: Interval
+    unknowns: dict[str, FittedConstant]
     prior_weight: float | None
     resolution: float
 
@@ -105,11 +109,14 @@ def band_of(
     likely = [each for each, share in zip(candidates, shares) if share > _LEAST_SHARE]
     shares = shares[shares > _LEAST_SHARE]
     reach = np.hypot(widening * half_width(likely, shares, parameters), common)
-    averaging = np.pad(shape.averaging, (0, len(parameters) - shape.size))
-    mean_reach = np.hypot(
-        widening * half_width(likely, shares, parameters, averaging[None])[0], common
+    constants, averaging = solver.misfit.constants, shape.averaging(parameters)
+    sums = np.vstack(
+        [np.eye(len(constants), len(parameters), len(parameters) - len(constants)), averaging]
     )
-    mean = shape.speed * (averaging @ parameters + np.array([0, -mean_reach, mean_reach]))
+    covariance = widening**2 * _covariance(likely, shares, parameters, sums)
+    covariance[-1, -1] += (common / posterior.quantile) ** 2
+    mean_reach = posterior.quantile * np.sqrt(covariance[-1, -1])
+    mean = shape.speed * (shape.mean(parameters) + np.array([0, -mean_reach, mean_reach]))
     walk_variance = (posterior.sigma(iterate.weight) * shape.speed) ** 2 / iterate.weight
     return Band(
         shape.drift_space,
@@ -117,9 +124,20 @@ def band_of(
         shape.function(parameters - reach, "lower"),
         shape.function(parameters + reach, "upper"),
         Interval(*mean.tolist()),
+        constants.fitted(parameters, covariance, posterior.quantile),
         shape.drift_space.length / walk_variance if shape.size > 1 else None,
         shape.drift_space.length / (1 + posterior.freedom(iterate.weight)),
     )
+
+
+def _covariance(
+    posteriors: Sequence[Posterior], shares: Floats, centre: Floats, sums: Floats
+) -> Floats:
+    """Of some sums of the parameters, from the mean squares of their pairs."""
+    pairs = (sums[:, None] + sums).reshape(-1, len(centre))
+    squares = shares @ [each.mean_square(centre, pairs) for each in posteriors]
+    squares = squares.reshape(len(sums), len(sums))
+    return (squares - (np.diag(squares)[:, None] + np.diag(squares)) / 4) / 2
 
 
 def convergence_of(

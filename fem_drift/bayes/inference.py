@@ -1,14 +1,16 @@
 """Profiles from end to end: search, revise the noise and the steps, choose a prior."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fem_drift import limits
-from fem_drift.bayes import checks
-from fem_drift.bayes.continuation import search
+from fem_drift._typing import Floats
+from fem_drift.bayes import checks, robust
+from fem_drift.bayes.continuation import Found, search
 from fem_drift.bayes.estimate import (
     BayesEstimate,
     BayesSettings,
@@ -23,6 +25,7 @@ from fem_drift.bayes.noise import NoiseModel, scatter
 from fem_drift.bayes.posterior import shares_of
 from fem_drift.bayes.priors import total_variation
 from fem_drift.bayes.shapes import steady_shape
+from fem_drift.data.observations import Observations
 from fem_drift.errors import InputError
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward, Solution
@@ -35,7 +38,14 @@ _DEFAULT_STEPS = 20
 _SMOOTH_SHARE = 0.25
 
 
-def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> BayesEstimate:
+@dataclass(frozen=True, kw_only=True)
+class ProfileEstimate(BayesEstimate):
+    """A drift from final profiles, with each experiment's samples less any outliers."""
+
+    inliers: Sequence[Observations]
+
+
+def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> ProfileEstimate:
     """Fit the drift to the samples through the forward model."""
     models, data = [each.model for each in experiments], [each.data for each in experiments]
     space = models[0].space
@@ -51,6 +61,8 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> B
     solver.announce(np.zeros(shape.size))
 
     found, time_error = search(solver), None
+    if settings.robust:
+        misfit, found = _without_outliers(solver, misfit, found)
     if found.iterate.converged and (noise := checks.revealed_noise(misfit, found.iterate)):
         solver.use(misfit := replace(misfit, noise=noise))
         found = search(solver)
@@ -80,14 +92,52 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> B
         candidates = [iterate.posterior, *candidates]
         shares = np.r_[1 - _SMOOTH_SHARE, _SMOOTH_SHARE * shares]
     band, fits = band_of(solver, iterate, candidates, shares), _fits(misfit, iterate)
+    for k, (whole, kept) in enumerate(zip(data, misfit.data)):
+        fits[k] = fits[k]._replace(outliers=_listed(whole, kept, fits[k].profile))
     work = misfit.forward.solves, misfit.forward.stepping, time_error
-    return BayesEstimate(
+    return ProfileEstimate(
         drift=band.drift,
         fits=fits,
         convergence=convergence_of(solver, iterate, *work),
         resolution=band.resolution,
         band=band,
         hit_limit=found.hit_limit,
+        inliers=misfit.data,
+    )
+
+
+def _without_outliers(
+    solver: GaussNewton, misfit: ProfileMisfit, found: Found
+) -> tuple[ProfileMisfit, Found]:
+    """Set aside the samples far from the fit and search again, until the two agree."""
+    whole, previous = misfit.data, [np.zeros(len(each.everything.y), bool) for each in misfit.data]
+    for round_ in range(robust.MOST_ROUNDS):
+        # The first fit may have bent towards them, so begin with its stiffest stop.
+        iterate, test = (
+            (found.iterate, robust.is_outlier) if round_ else (found.stops[0], robust.is_lone)
+        )
+        marked = [
+            test(each.standardised_residual(solution.profile), each.sigma or each.least_sigma)
+            for each, solution in zip(whole, checks.dense(iterate).point.solutions)
+        ]
+        if not all(map(np.array_equal, marked, previous)):
+            inliers, previous = [*map(Observations.without, whole, marked)], marked
+            solver.use(misfit := replace(misfit, data=inliers, noise=NoiseModel.white(inliers)))
+            found = search(solver)
+        elif round_:
+            break
+    return misfit, found
+
+
+def _listed(whole: Observations, kept: Observations, profile: Floats) -> tuple[dict[str, Any], ...]:
+    """The report's entries for the samples that were set aside."""
+    if kept.set_aside is None:
+        return ()
+    x, y, _ = whole.everything.take(kept.set_aside)
+    residuals = y - whole.at(profile, x)
+    return tuple(
+        {**dict(zip("xyz", point)), "value": value, "residual": residual}
+        for point, value, residual in zip(x.tolist(), y.tolist(), residuals.tolist())
     )
 
 

@@ -1,7 +1,7 @@
 """The misfit of all experiments as a function of the parameters.
 
 The parameters θ are dimensionless: those of the drift's shape, then each fitted boundary value as
-its distance from the data, in units of their range.
+its distance from the data, in units of their range, then the named unknowns.
 """
 
 import itertools
@@ -12,12 +12,14 @@ from typing import Protocol
 import numpy as np
 
 from fem_drift._typing import Floats
+from fem_drift.bayes.constants import NUDGE, Constants
 from fem_drift.bayes.dense import DensePoint
 from fem_drift.bayes.noise import NoiseLevel, NoiseModel
 from fem_drift.bayes.posterior import Point
 from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.shapes import Shape
 from fem_drift.data.observations import Observations
+from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.solver import Forward, Solution
 
 
@@ -30,6 +32,7 @@ class Misfit(Protocol):
 
     shape: Shape
     size: int
+    constants: Constants
 
     @property
     def level(self) -> NoiseLevel:
@@ -66,7 +69,8 @@ class ProfileMisfit:
         self._units = [each.spread or abs(each.offset) or 1.0 for each in self.data]
         ends = np.cumsum([self.shape.size, *map(len, self._guesses)])
         self._fitted = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-        self.size = int(ends[-1])
+        self.constants = Constants([model.problem for model in self.forward.models])
+        self.size = int(ends[-1]) + len(self.constants)
 
     @property
     def level(self) -> NoiseLevel:
@@ -85,7 +89,8 @@ class ProfileMisfit:
 
     def whole_prior(self, prior: Prior) -> Prior:
         """A prior on the drift, extended to all parameters."""
-        return prior.extended(np.eye(self.size - self.shape.size) / BROAD)
+        fitted = self.size - self.shape.size - len(self.constants)
+        return prior.extended(np.diag([1 / BROAD] * fitted + [1.0] * len(self.constants)))
 
     def solve(
         self, parameters: Floats, sensitive: bool = False, nudges: Sequence[Floats] | None = None
@@ -95,7 +100,12 @@ class ProfileMisfit:
         fitted = [guess + unit * parameters[own] for guess, unit, own in parts]
         directions = self.shape.directions(parameters) if sensitive else None
         drift = self.shape.field(parameters)
-        return self.forward.solve(drift, fitted, directions=directions, nudges=nudges)
+        with self.constants.at(parameters):
+            forward = self.forward
+            if len(self.constants):
+                models = [DiscreteModel(each.problem, forward.space) for each in forward.models]
+                forward = forward.with_models(models)
+            return forward.solve(drift, fitted, directions=directions, nudges=nudges)
 
     def raw_residuals(self, solutions: Sequence[Solution]) -> list[Floats]:
         """Each experiment's compressed residual, in the units of u."""
@@ -111,7 +121,7 @@ class ProfileMisfit:
         return float(residual @ residual)
 
     def linearise(self, parameters: Floats) -> DensePoint:
-        """The residual and its exact Jacobian."""
+        """The residual and its Jacobian: exact, but for the unknowns, which may enter anywhere."""
         solutions, blocks, count = self.solve(parameters, sensitive=True), [], self.shape.size
         for each, solution, unit, own in zip(self.data, solutions, self._units, self._fitted):
             assert solution.sensitivities is not None
@@ -119,7 +129,8 @@ class ProfileMisfit:
             block = np.zeros((len(seen), self.size))
             block[:, :count], block[:, own] = seen[:, :count], unit * seen[:, count:]
             blocks.append(block)
-        jacobian = self.noise.whiten(blocks)
-        return DensePoint(
-            parameters, self.residual(solutions), jacobian, self.noise.floor, solutions
-        )
+        residual, jacobian = self.residual(solutions), self.noise.whiten(blocks)
+        for k in range(self.size - len(self.constants), self.size):
+            nudged = self.solve(parameters + NUDGE * np.eye(1, self.size, k)[0])
+            jacobian[:, k] = (residual - self.residual(nudged)) / NUDGE
+        return DensePoint(parameters, residual, jacobian, self.noise.floor, solutions)

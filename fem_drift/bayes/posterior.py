@@ -132,6 +132,13 @@ class Posterior(ABC):
         """The posterior mean of log μ, as μ. Unlike the mode it never runs off to infinity."""
         return float(np.exp(self.weights.chances @ np.log(self.weights.values)))
 
+    @property
+    def quantile(self) -> float:
+        """The half-width of a 95% interval in standard deviations: Student's, unless σ is known."""
+        from scipy.special import stdtrit  # slow to import, and only this method needs it
+
+        return float(stdtrit(1e9 if self.noise.is_known else self.spare, 0.975))
+
     def sigma(self, weight: float) -> float:
         """σ as given, or as the residual at this μ shows it."""
         if self.noise.is_known:
@@ -153,8 +160,5 @@ def half_width(
     functionals: Floats | None = None,
 ) -> Floats:
     """Half the 95% interval of each parameter, or of some sums, under a mixture of priors."""
-    from scipy.special import stdtrit  # slow to import, and only this method needs it
-
-    freedom = 1e9 if posteriors[0].noise.is_known else posteriors[0].spare
     squares = [share * p.mean_square(centre, functionals) for p, share in zip(posteriors, shares)]
-    return stdtrit(freedom, 0.975) * np.sqrt(np.sum(squares, axis=0))
+    return posteriors[0].quantile * np.sqrt(np.sum(squares, axis=0))

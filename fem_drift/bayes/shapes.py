@@ -45,12 +45,16 @@ class Shape(ABC):
         """A drift of Péclet number one, as the forward solver takes it."""
         return np.full((1, self.space.quadrature.count), self.speed)
 
-    @property
-    def averaging(self) -> Floats:
-        """Takes the parameters to the drift's mean."""
-        if self.size == 1:
-            return np.ones(1)
-        return np.convolve(np.diff(self.knots) / np.ptp(self.knots), [0.5, 0.5])
+    def averaging(self, parameters: Floats) -> Floats:
+        """The derivative of the drift's mean by every parameter."""
+        weights = np.ones(1)
+        if len(self.knots) > 1:
+            weights = np.convolve(np.diff(self.knots) / np.ptp(self.knots), [0.5, 0.5])
+        return np.pad(weights, (0, len(parameters) - len(weights)))
+
+    def mean(self, parameters: Floats) -> float:
+        """The drift's mean, as a Péclet number."""
+        return float(self.averaging(parameters) @ parameters)
 
     def field(self, parameters: Floats) -> Floats:
         """A drift that is steady, as the forward solver takes it."""

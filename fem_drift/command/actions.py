@@ -51,6 +51,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
         "method",
         "varies",
         "crop",
+        "robust",
         "prior",
         "smoothing",
         "noise",

@@ -8,7 +8,7 @@ from fem_drift._version import __version__
 from fem_drift.command import simulation_arguments
 from fem_drift.command.examples import EXAMPLES
 
-_TAKE_FORMULAS = ("--window", "--drift", "--truth", "--guess", "--petsc")
+_TAKE_FORMULAS = ("--window", "--sensors", "--drift", "--truth", "--guess", "--petsc")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -90,6 +90,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         help="in space (default), in time alone, or not at all",
     )
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
+    add("--robust", action="store_true", help="for bayes: give outliers no weight, and list them")
     add("--smoothing", type=smoothing, metavar="auto|none|LAMBDA", help="for monotone")
     add("--guess", metavar="EXPR", help="the drift from which the search starts")
     add("--no-accelerate", action="store_true", help="keep to the paper's plain iteration")

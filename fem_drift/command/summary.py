@@ -18,6 +18,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
     dropped = sum(each["dropped"] for each in facts)
     samples, used = (sum(each[key] for each in facts) for key in ("samples", "independent"))
     reach = max(each["correlation_length"] for each in facts)
+    outliers = sum(len(each["outliers"]) for each in facts)
     is_weighted = all(each["weighted"] for each in facts)
     lines = {
         "Data": f"{samples:,} samples"
@@ -29,6 +30,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
             for name in ("window", "domain")
             if (count := sum(each.get(f"outside_{name}", 0) for each in facts))
         )
+        + f", {outliers:,} more set aside as outliers (see report.json)" * (outliers > 0)
         + f", which repeat or interpolate {used:,} readings" * (used < samples)
         + ("; each with its own σ" if is_weighted else f"; noise {result.noise:.2g}")
         + f", alike over about {reach:.0f} samples" * (reach >= 1.5),
@@ -37,6 +39,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
         "Method": _method(result),
         "Flux" if details.is_heat else "Drift": _drift(result),
+        **({"Unknowns": _unknowns(result)} if result.unknowns else {}),
         "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
     if error is not None:
@@ -107,6 +110,19 @@ def _of_series(details: Details) -> str:
     span = np.array(facts["span"])
     first, last = map(describe_time, details.calendar.dates(span) if details.calendar else span)
     return f" of {len(facts['sensors'])} sensors from {first} to {last}"
+
+
+def _unknowns(result: Result) -> str:
+    parts = []
+    for name, each in result.unknowns.items():
+        digits = 2 + int(
+            np.log10(1 + abs(each["value"]) / (each["upper"] - each["lower"] + 1e-300))
+        )
+        value, lower, upper = (
+            f"{each[key]:.{min(digits + 1, 12)}g}" for key in ("value", "lower", "upper")
+        )
+        parts.append(f"{name} = {value} ({lower} to {upper})")
+    return "; ".join(parts)
 
 
 def _resolution(result: Result) -> str:

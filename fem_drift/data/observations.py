@@ -1,5 +1,6 @@
 """The reduction of the samples that every method works from."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ from dolfinx import fem
 from fem_drift._typing import Floats, Mask
 from fem_drift.data import noise, redundancy
 from fem_drift.data.compression import Compressed, compress, total_weight
-from fem_drift.data.moments import Moments, require_inside, take_moments
-from fem_drift.data.samples import Block, Origin, Samples, Source
+from fem_drift.data.moments import MESH_BLOCK, Moments, require_inside, take_moments
+from fem_drift.data.samples import Block, Origin, Samples, Source, concatenate, with_origin
 from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
@@ -39,6 +40,7 @@ class Observations:
         used: Those of them that are measurements in their own right.
         is_thinned: Whether they were inferred from the others, and not just freed of copies.
         positions: The number of distinct positions in use.
+        set_aside: Which samples of the whole set are not among these, if any.
         exact: The nodal values of data that came as a ``Function``.
     """
 
@@ -51,6 +53,8 @@ class Observations:
     ) -> None:
         self.space, self.origin, self._sigma = space, Origin(), sigma
         self.exact: Floats | None = None
+        self._unknowns = unknowns
+        self.set_aside: Mask | None = None
         if isinstance(data, fem.Function):
             self.exact = nodal_values(space, data)
             data = Samples(space.layout.points, self.exact, distributed=space.layout.comm.size > 1)
@@ -165,6 +169,34 @@ class Observations:
 
     def _compress(self, moments: Moments, weighting: int) -> Compressed:
         return compress(self.space, moments, weighting, self.offset, self.roughness.level)
+
+    @cached_property
+    def everything(self) -> Block:
+        """All samples in order, on every rank."""
+        if self.is_complete:
+            return self.used if self.is_thinned else self.kept
+        return _in_order(concatenate([*self.source.everything(MESH_BLOCK)]))
+
+    def at(self, profile: Floats, x: Floats) -> Floats:
+        """A profile's unknowns at some points."""
+        return evaluate(self.space, [self.space.layout.function(profile)], x)[:, 0]
+
+    def standardised_residual(self, profile: Floats) -> Floats:
+        """That of ``everything``, scaled as if each sample had the same σ."""
+        x, y, sigmas = self.everything
+        return (y - self.at(profile, x)) * (1 if sigmas is None else self.sigma / sigmas)
+
+    def without(self, marked: Mask) -> "Observations":
+        """These, less the marked ones of ``everything``."""
+        if not marked.any():
+            return self
+        samples = with_origin(
+            Samples(*self.everything.take(~marked)),
+            replace(self.origin, missing=None, dropped=self.dropped),
+        )
+        others = Observations(self.space, samples, self._sigma, self._unknowns)
+        others.set_aside = marked
+        return others
 
     def compare(self, profile: Floats) -> Comparison:
         """Hold the samples against a profile's unknowns."""

@@ -100,7 +100,7 @@ def as_series(
         )
     if np.ptp(times) == 0 and problem.uses_data:
         raise InputError(f"{prefix}all readings have one time, so they give no 'data' over time.")
-    problem = problem.over(end, calendar.start if calendar else None)
+    problem = problem.over(end, calendar.start if calendar else None, origin.utc_offset)
     order = np.lexsort([y, x[:, 0], times])
     known = (sigma or None) if sigmas is None else sigmas[order]
     return problem, Series(space, times[order], x[order, 0], y[order], known, origin, calendar)

@@ -50,6 +50,11 @@ FLAT_PROFILE = Kind(
     "the slope is nearly zero {where}, so the drift there cannot be trusted. Use --method bayes, "
     "or add an experiment with a slope there.",
 )
+FAINT_PROFILE = Kind(
+    FLAT_PROFILE.name,
+    "the profile is nearly zero {where}, so the drift has nothing to carry there and cannot be "
+    "trusted. Use --method bayes, or add an experiment that reaches there.",
+)
 DEPENDENT_GRADIENTS = Kind(
     "Dependent gradients",
     "the experiments' gradients are nearly parallel or zero {where}, so the drift there cannot be "
@@ -65,6 +70,21 @@ SMOOTHING_BIAS = Kind(
     "Smoothing bias",
     "the drift may be off by {share:.0%} or more, most of all {where}. The smoothing that the "
     "noise calls for takes away much of it. {mend}",
+)
+NOTHING_LEARNT = Kind(
+    "Nothing learnt",
+    "the data say next to nothing about {name}, so its interval is your prior's. The band includes "
+    "that, and is only as good as that prior.",
+)
+CONFOUNDED = Kind(
+    "Confounded unknowns",
+    "{first} and {second} cannot be told apart (correlation {correlation:+.3f}): the data fix only "
+    "a combination of them. Measure one, or quote their intervals and not their values.",
+)
+FAR_FROM_PRIOR = Kind(
+    "Far from its prior",
+    "{name} comes out at {value:.3g}, which is {distance:.1f} standard deviations from the "
+    "{stated:.3g} that you gave. Check that prior, and what else the model may lack.",
 )
 SPARSE_SAMPLES = Kind(
     "Sparse samples",
@@ -115,7 +135,7 @@ THROUGH_EVERY_SAMPLE = Kind(
 )
 JUMP_AT_A_LAYER = Kind(
     "Jump at a layer",
-    "the drift jumps by {size:.2g} with the diffusivity at x = {position}. That comes from the "
+    "the drift jumps by {size:.2g} with the diffusivity or the capacity at x = {position}. That comes from the "
     "smoothing, not from the data. Use --method bayes.",
 )
 UNSMOOTHED_NOISE = Kind(
@@ -129,8 +149,9 @@ UNSMOOTHED_NOISE = Kind(
 EXTREMUM_INSIDE = Kind(
     "Unexplained data",
     "the profile has a minimum or maximum inside, which no drift can make in a steady state "
-    "without a source. The site may be warming or cooling: model it as transient, add the source, "
-    "or keep only the monotone part.",
+    'without a source. The site may be warming or cooling: say initial = "steady" and let the '
+    "surface follow a rise that is one of the [unknowns], as the borehole tutorial shows. Or add "
+    "the source, or keep only the monotone part.",
     mimics_coarse_mesh=True,
 )
 IMPLAUSIBLE_DRIFT = Kind(
@@ -175,7 +196,7 @@ OSCILLATING_DRIFT = Kind(
 OUTLIERS = Kind(
     "Outliers",
     "{count} sample(s) lie far from the fit, the worst at ({position}) by {size:.2g}. Check them, "
-    "and remove those that are wrong.",
+    "and remove those that are wrong, or use --robust.",
     mimics_coarse_mesh=True,
 )
 GAP_IN_A_TABLE = Kind(

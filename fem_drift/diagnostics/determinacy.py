@@ -28,12 +28,6 @@ _SLIVER = 0.03
 #: A band is wide where it is this many times its narrowest, and half the drift.
 _FAR_WIDER = 4
 
-_FAINT_PROFILE = catalogue.Kind(
-    catalogue.FLAT_PROFILE.name,
-    "the profile is nearly zero {where}, so the drift has nothing to carry there and cannot be "
-    "trusted. Use --method bayes, or add an experiment that reaches there.",
-)
-
 
 class Determinacy(NamedTuple):
     """The nodes of V at which the data determine the drift, and warnings about the others."""
@@ -75,7 +69,7 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
         weak = np.linalg.norm(derivatives.leverage, axis=0) < FLAT
     if space.mean(weak) > 0:
         kind = catalogue.FLAT_PROFILE if is_line else catalogue.DEPENDENT_GRADIENTS
-        kind = _FAINT_PROFILE if derivatives.is_conservative else kind
+        kind = catalogue.FAINT_PROFILE if derivatives.is_conservative else kind
         findings.append(kind(where=places.where(space, weak)))
 
     swamped = deviation > _SWAMPED * typical

@@ -93,7 +93,7 @@ def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[Finding]
     if shift > _NEGLIGIBLE * data.spread:
         yield catalogue.BOUNDARY_MISMATCH(
             side=end.side,
-            datum="value" if end.is_value else "slope",
+            datum=end.datum,
             found=mismatch.found,
             stated=end.stated,
             digits=max(3, 2 + int(np.log10(abs(end.stated) / error + 1))),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.data.observations import Comparison
-from fem_drift.diagnostics import determinacy, discretisation, measurements, tables
+from fem_drift.diagnostics import determinacy, discretisation, measurements, tables, unknowns
 from fem_drift.diagnostics.catalogue import COARSE_MESH, Finding
 from fem_drift.method import Experiment
 from fem_drift.monotone.reconstruction import MonotoneEstimate
@@ -20,6 +20,7 @@ def review(
     converged, spacing = estimate.convergence.converged, None
     if isinstance(estimate, BayesEstimate):
         trusted, findings = determinacy.of_band(estimate, experiments)
+        findings += unknowns.review(estimate.band.unknowns)
     else:
         trusted, findings = determinacy.of_monotone(estimate, experiments)
         # A smoothed drift is as rough as the data make it, and not as the mesh does.

@@ -9,7 +9,7 @@ from fem_drift.bayes.series.inference import SeriesEstimate
 from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Series
 from fem_drift.data.times import describe_time
-from fem_drift.diagnostics import catalogue, discretisation, tables
+from fem_drift.diagnostics import catalogue, discretisation, tables, unknowns
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
@@ -41,6 +41,7 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     order = band.space.line.order
     drift, upper = (band.space.at_nodes(each)[0, order] for each in (band.drift, band.upper))
     findings += _of_band(model, series, estimate, drift, upper - drift)
+    findings += unknowns.review(band.unknowns)
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
     findings += _of_fit(model, series, estimate)

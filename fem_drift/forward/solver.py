@@ -76,6 +76,12 @@ class Forward:
         other._tally = self._tally
         return other
 
+    def with_models(self, models: Sequence[DiscreteModel]) -> "Forward":
+        """The same steps for other coefficients."""
+        other = Forward(models, self.stepping, self._options)
+        other._tally = self._tally
+        return other
+
     def solve(
         self,
         drift: Floats | Sampler,

@@ -30,6 +30,7 @@ _REPORTED = (
         "noise",
         "resolution",
         "mean_drift",
+        "unknowns",
         "accelerated_from",
         "warnings",
         "assumptions",

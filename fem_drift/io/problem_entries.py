@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import expressions
+from fem_drift.io.problem_clock import Clock
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
 from fem_drift.io.tables.reader import Request, read_table
 from fem_drift.problem.boundary import BOUNDARY_WORDS, Condition, Exchange, Flux, Gradient, Value
@@ -42,6 +43,7 @@ def _with_keys_for_options(message: str) -> str:
     """Reword the advice for a data file, since the command's options do not reach these tables."""
     message = re.sub(r"--columns (\d+),(\d+)", r"columns = [\1, \2]", message)
     message = re.sub(r"--decimal (comma|point)", r'decimal = "\1"', message)
+    message = message.replace("--date-format", "the key date_format")
     return re.sub(r"(?<!\S)--(columns|sheet)\b", r"the key \1", message)
 
 
@@ -63,11 +65,13 @@ class Entries:
 
     Attributes:
         tables: The report's entry for each table read so far, by its key and its file.
+        clock: For the dates in the tables of the experiment that is being read.
     """
 
     def __init__(self, folder: Path, dimension: int, unknowns: Mapping[str, Unknown]) -> None:
         self._constants = {name: unknown.constant for name, unknown in unknowns.items()}
         self._folder, self._dimension = folder, dimension
+        self.clock: Clock | None = None
         self.tables: dict[tuple[str, Path], dict[str, Any]] = {}
 
     def condition(self, side: str, on: Any, spec: Any, ranges: Ranges) -> Condition:
@@ -115,17 +119,22 @@ class Entries:
             return formula
 
     def _table(self, given: dict[str, Any], ranges: Ranges, name: str) -> Tabulated:
-        section(given, "table", ("file", "columns", "variable", "decimal", "sheet"))
+        section(given, "table", ("file", "columns", "variable", "decimal", "sheet", "date_format"))
         if "file" not in given or not isinstance(given.get("columns", ""), list | str):
             raise InputError('write a table as { file = "name.csv", columns = ["depth", "T"] }.')
+        if not isinstance(given.get("date_format", ""), str):
+            raise InputError('write date_format in quotes, as in "%d/%m/%Y %H:%M".')
         path = file_in(self._folder, given["file"])
         is_measured = name == "initial"
         options = given.get("decimal"), given.get("sheet")
+        request = Request(given.get("columns"), 1, *options, may_be_typed=True)
+        if "t" in ranges:
+            request = request._replace(may_be_dated=True, date_format=given.get("date_format"))
         try:
-            table = read_table(path, Request(given.get("columns"), 1, *options, may_be_typed=True))
+            table = read_table(path, request)
         except InputError as error:
             raise InputError(_with_keys_for_options(str(error))) from None
         with about(path):
-            found = Tabulated(table, ranges, given.get("variable"), is_measured)
+            found = Tabulated(table, ranges, given.get("variable"), is_measured, self.clock)
         self.tables[name, path] = {"key": name, **found.origin.facts, "gaps": found.gaps}
         return found

@@ -21,6 +21,7 @@ from fem_drift.discrete.space import SIDES
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import decoding, meshes, problem_sections
 from fem_drift.io.meshes import read_mesh
+from fem_drift.io.problem_clock import clock_for
 from fem_drift.io.problem_entries import Entries, file_in, number, section, word_among
 from fem_drift.io.tables.coefficient import Ranges
 from fem_drift.problem import heat
@@ -209,7 +210,7 @@ class ProblemFile:
         subject = f"experiment {index + 1}" if self.lists_experiments else None
         with about(self.path), about(subject):
             with parallel.collectively(self._comm):
-                own = self._experiment(entries, self._experiments[index], final_time)
+                own = self._experiment(entries, self._experiments[index], final_time, start)
             problem = Problem(V, **shared, **own, time=None)
             definition = definition_of(problem)
             definition.require_finite()
@@ -223,11 +224,12 @@ class ProblemFile:
         return problem
 
     def _experiment(
-        self, entries: Entries, overrides: dict[str, Any], end: float | None
+        self, entries: Entries, overrides: dict[str, Any], end: float | None, start: datetime | None
     ) -> dict[str, Any]:
         given = self._equation | overrides
         if end is None and "final_time" in given:
             end = _final_time(given["final_time"])
+        entries.clock = clock_for(start, self._units, awaits_series=end is None)
         ranges = dict(self.axes)
         initial: Formula | str | None = None
         if end != math.inf:

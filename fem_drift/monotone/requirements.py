@@ -10,6 +10,7 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.monotone.derivatives import Derivatives
+from fem_drift.problem.definition import Definition
 
 #: Slopes, and singular values of the gradients, below these shares of their RMS magnify every error
 #: fifty and ten times, and draw a warning. At a tenth of that they count as zero.
@@ -57,6 +58,17 @@ def require_operator(models: Sequence[DiscreteModel]) -> None:
                 "--method bayes (method='bayes')."
             )
     require_determined(models[0].space, len(models))
+
+
+def has_operator(problems: Sequence[Definition]) -> bool:
+    """Whether the problems' form of the equation admits a K."""
+    if not any(problem.is_conservative for problem in problems):
+        return True
+    try:
+        require_operator([DiscreteModel(problem) for problem in problems])
+    except InputError:
+        return False
+    return True
 
 
 def require_slope(derivatives: Derivatives, observed: Sequence[Observations]) -> None:

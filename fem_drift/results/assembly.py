@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.estimate import BayesEstimate, Interval
+from fem_drift.bayes.inference import ProfileEstimate
 from fem_drift.bayes.series.inference import SeriesEstimate
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.observations import Comparison
@@ -29,6 +30,10 @@ def of_profiles(
     is_single: bool,
 ) -> Result:
     """The result of either method from final profiles."""
+    if isinstance(estimate, ProfileEstimate):  # judge the fit by the samples that it rests on
+        experiments = [
+            Experiment(each.model, data) for each, data in zip(experiments, estimate.inliers)
+        ]
     comparisons = [each.data.compare(fit.profile) for each, fit in zip(experiments, estimate.fits)]
     records = [*map(_profile_record, experiments, estimate.fits, comparisons)]
     findings = review(experiments, estimate, comparisons)
@@ -83,6 +88,7 @@ def _facts(model: DiscreteModel, origin: Origin, fit: ExperimentFit) -> dict[str
         "data": str(origin.path) if origin.path else None,
         "columns": list(origin.labels),
         **{key: fact for key, fact in origin.facts.items() if key != "file"},
+        "outliers": list(fit.outliers),
         "smoothing": fit.smoothing,
         "noise": fit.noise,
         "fitted_values": model.fitted_values(fit.profile).tolist(),
@@ -128,6 +134,10 @@ def _result(
         lower=band.lower if band else None,
         upper=band.upper if band else None,
         mean_drift=band.mean._asdict() if band else None,
+        unknowns={
+            name: Interval(each.value, each.lower, each.upper)._asdict()
+            for name, each in (band.unknowns if band else {}).items()
+        },
         converged=convergence.converged,
         stop_reason=convergence.stop_reason,
         forward_solves=convergence.forward_solves,

@@ -139,6 +139,7 @@ class Result:
         lower, upper: The pointwise 95% band of the bayes method.
         mean_drift: From that method, the drift's mean as ``value``, with the ``lower`` and
             ``upper`` end of its 95% interval.
+        unknowns: The same for each of the problem's unknowns, by name.
         converged: Whether the iteration met its tolerance.
         stop_reason: "tolerance", "steady" (K needs no iteration), "max_iterations", "diverged"
             or "stalled".
@@ -162,6 +163,7 @@ class Result:
     lower: fem.Function | None = None
     upper: fem.Function | None = None
     mean_drift: Mapping[str, float] | None = None
+    unknowns: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     converged: bool
     stop_reason: str
     forward_solves: int

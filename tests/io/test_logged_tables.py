@@ -210,6 +210,11 @@ def test_a_decimal_comma_is_not_taken_for_a_delimiter(read, header):
 def test_a_problem_file_is_told_its_own_keys(tmp_path):
     (tmp_path / "top.csv").write_text(csv("No.,Date,T", range(6), STAMPS, [2.5] * 6))
     (tmp_path / "problem.toml").write_text(PROBLEM)
+    with pytest.raises(fd.InputError, match=r"top.csv.*runs over dates.*\[equation\] start"):
+        fd.read_problem(tmp_path / "problem.toml")
+    (tmp_path / "problem.toml").write_text(
+        PROBLEM.replace("[equation]", '[equation]\nreaction.file = "top.csv"')
+    )
     with pytest.raises(fd.InputError, match=r"top.csv.*count the rows.*columns = \[1, 3\]"):
         fd.read_problem(tmp_path / "problem.toml")
 

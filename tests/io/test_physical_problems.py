@@ -109,3 +109,23 @@ def test_the_span_is_checked_once_it_is_known(read, value, words):
 def test_refusals(read, old, new, words):
     with pytest.raises(fd.InputError, match=words):
         read(BED.replace(old, new))
+
+
+def test_dates_in_a_table_count_from_the_start(read, tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "date,T\n2024-06-01T00:00+01:00,0\n2024-06-03T00:00+01:00,48\n"
+    )
+    text = BED.replace('left = { value = "data"', 'left = { value = { file = "log.csv" }')
+
+    def last_value(definition):
+        return DiscreteModel(definition).final_values.sum()
+
+    waiting, six = definition_of(read(text)), np.datetime64("2024-06-01T06")
+    assert last_value(waiting.over(10, six)) == pytest.approx(16)
+    assert last_value(waiting.over(10, six, timedelta(hours=3))) == pytest.approx(14)
+    stated = text.replace("[equation]", "[equation]\nfinal_time = 10\nstart = 2024-06-01T06:00:00Z")
+    assert last_value(definition_of(read(stated))) == pytest.approx(17)
+    with pytest.raises(fd.InputError, match="no date for t = 0"):
+        waiting.over(10, None)
+    with pytest.raises(fd.InputError, match="needed from 0 to 43"):
+        waiting.over(43, six)

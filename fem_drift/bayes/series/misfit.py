@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_drift._typing import Floats
+from fem_drift.bayes.constants import Constants
 from fem_drift.bayes.noise import NoiseLevel
 from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.series import nuisances
@@ -105,7 +106,7 @@ class SeriesMisfit:
             self._start_modes = nuisances.initial_modes(model, series)
         sizes = self.shape.size, len(model.fitted), len(self._start_modes)
         ends = np.cumsum([0, *sizes, len(self._logging) * len(grid.knots)])
-        self.size = int(ends[-1])
+        self.size, self.constants = int(ends[-1]), Constants([])
         _, self._fitted, self._initial, self._logged = (slice(*p) for p in itertools.pairwise(ends))
 
         self._stage_times = grid.begin + grid.stepping.scheme.times(

@@ -1,0 +1,32 @@
+"""Outliers: readings so far from the fit that they get no weight (iterated rejection)."""
+
+import numpy as np
+
+from fem_drift._typing import Floats, Mask
+from fem_drift.data.noise import QUARTILE
+
+#: In σ. Gaussian noise loses one reading in two thousand, and 0.3% of its σ.
+_FAR = 3.5
+#: The fit and the outliers usually agree after two or three rounds.
+MOST_ROUNDS = 6
+#: Up to three outliers in a row leave the median of this many neighbours sound.
+_NEIGHBOURS = 7
+
+
+def is_outlier(residual: Floats, least: float) -> Mask:
+    """By the median absolute residual, which up to half of them cannot inflate.
+
+    Args:
+        least: A floor for σ.
+    """
+    sigma = max(float(np.median(np.abs(residual))) / QUARTILE, least)
+    # The median of few residuals is unsure, so the bar is higher for them.
+    return np.abs(residual) > (_FAR + 30 / len(residual)) * sigma
+
+
+def is_lone(residual: Floats, least: float) -> Mask:
+    """The same against each one's neighbours in order (Hampel), for a fit that is still poor."""
+    padded = np.pad(residual, _NEIGHBOURS // 2, mode="reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS)
+    others = np.delete(windows, _NEIGHBOURS // 2, axis=1)
+    return is_outlier(residual - np.median(others, axis=1), least)

@@ -1,0 +1,37 @@
+"""What the data could and could not say of the problem's named unknowns."""
+
+from collections.abc import Iterator, Mapping
+
+from fem_drift.bayes.constants import FittedConstant
+from fem_drift.diagnostics import catalogue
+from fem_drift.diagnostics.catalogue import Finding
+
+#: Shares of its prior's standard deviation that an unknown keeps: if the data say next to nothing
+#: of it, and if it is still loose. Two that are both well known do no harm by being correlated.
+_UNTOUCHED, _LOOSE = 0.9, 1 / 3
+#: At this correlation, knowing one would cut the other's interval to a third.
+_CONFOUNDED = 0.95
+#: In the prior's standard deviations.
+_FAR = 3.0
+
+
+def review(unknowns: Mapping[str, FittedConstant]) -> Iterator[Finding]:
+    """Warn of unknowns that the data leave open, confuse, or push out of their priors."""
+    names = list(unknowns)
+    for k, (name, unknown) in enumerate(unknowns.items()):
+        if abs(unknown.distance) > _FAR:
+            yield catalogue.FAR_FROM_PRIOR(
+                name=name,
+                value=unknown.value,
+                stated=unknown.stated,
+                distance=abs(unknown.distance),
+            )
+        if unknown.left > _UNTOUCHED:
+            yield catalogue.NOTHING_LEARNT(name=name)
+        if unknown.left < _LOOSE:
+            continue
+        others = [(names[j], unknown.correlations[j]) for j in range(k)]
+        others = [pair for pair in others if unknowns[pair[0]].left >= _LOOSE]
+        for other, correlation in [*others, ("the mean drift", unknown.correlations[-1])]:
+            if abs(correlation) > _CONFOUNDED:
+                yield catalogue.CONFOUNDED(first=other, second=name, correlation=correlation)
