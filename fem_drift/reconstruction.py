@@ -173,6 +173,8 @@ def _choose_method(
         raise InputError("the bayes method works on intervals only. Use the monotone method.")
     if prior == "blocky" and varies != "x":
         raise InputError("the blocky prior is for a drift that varies in x. Leave out --prior.")
+    if prior == "blocky" and is_series:
+        raise InputError("the blocky prior works on final profiles, not on a series. Leave it out.")
     if varies == "t" and not is_series:
         raise InputError(
             "a drift that varies in time needs a series. Name the column of times with --time, or "

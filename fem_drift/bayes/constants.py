@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
+from fem_drift.discrete import parallel
 from fem_drift.errors import InputError, SolveError
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.unknowns import Unknown
 
-#: The step of their finite differences, in prior standard deviations. Far smaller than any posterior
-#: one, and far above the rounding of a solve.
+#: The step of their finite differences, in prior standard deviations. It is far smaller than
+#: any posterior one, and far above the rounding of a solve.
 NUDGE = 1e-5
 
 
@@ -37,9 +38,14 @@ class FittedConstant(NamedTuple):
 
 
 class Constants:
-    """The unknowns of some experiments. Those that share a name are one."""
+    """The unknowns of some experiments. Those that share a name are one.
 
-    def __init__(self, problems: Sequence[Definition]) -> None:
+    Args:
+        scales_drift: Whether the drift's parameters are Péclet numbers for the D being tried. A
+            steady profile fixes only q/D, so a prior on q itself would pull both down to zero.
+    """
+
+    def __init__(self, problems: Sequence[Definition], scales_drift: bool = False) -> None:
         self._problems, self._unknowns = problems, dict[str, Unknown]()
         for problem in problems:
             for name, unknown in problem.unknowns.items():
@@ -47,6 +53,7 @@ class Constants:
                 if _prior(first) != _prior(unknown):
                     raise InputError(f"the experiments give {name!r} different priors. Use one.")
         self.names = list(self._unknowns)
+        self._stated = self._log_diffusivity() if scales_drift and self.names else None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -81,6 +88,33 @@ class Constants:
                     raise
                 # Such as a negative D. The search then tries a shorter step.
                 raise SolveError(f"with {values}, {error} Try positive = true.") from error
+
+    def _log_diffusivity(self) -> float:
+        problem = self._problems[0]
+        logs = np.log(problem.coefficients()[1])
+        total, count = parallel.total(problem.space.comm, np.array([logs.sum(), len(logs)]))
+        return float(total / count)
+
+    def drift_factor(self, parameters: Floats) -> float:
+        """What the shape's drift is to be multiplied by."""
+        if self._stated is None:
+            return 1.0
+        with self.at(parameters):
+            return float(np.exp(self._log_diffusivity() - self._stated))
+
+    def rescaled(self, drift: Floats, rows: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """Values of the shape's drift, and their derivatives by the parameters, times that."""
+        factor = self.drift_factor(parameters)
+        rows = factor * rows
+        for k in range(len(parameters) - len(self), len(parameters)):
+            nudged = self.drift_factor(parameters + NUDGE * np.eye(1, len(parameters), k)[0])
+            rows[:, k] += drift * (nudged - factor) / NUDGE
+        return factor * drift, rows
+
+    @property
+    def scale_drift(self) -> bool:
+        """Whether there is such a factor."""
+        return self._stated is not None
 
     def fitted(
         self, parameters: Floats, covariance: Floats, quantile: float

@@ -67,6 +67,7 @@ class DensePosterior(Posterior):
         self._fixed_modes = fixed_modes @ np.linalg.inv(R[:fixed, :fixed])
         self._base = self._fixed_modes @ R[:fixed, -1]
         self._modes = (walk_modes - self._fixed_modes @ R[:fixed, fixed:-1]) @ right.T
+        self._right = right
         self._log_fixed_volume = np.log(np.abs(np.diag(R)[:fixed])).sum()
 
     @property
@@ -80,6 +81,12 @@ class DensePosterior(Posterior):
 
     def freedom(self, weight: float) -> float:
         return float((self._singular**2 / (self._singular**2 + weight)).sum())
+
+    def standardised_steps(self, weight: float) -> Floats:
+        """Each step of the walk at the optimum, over the scatter that it has under the prior."""
+        shares = self._singular**2 / (self._singular**2 + weight)
+        steps = (self._singular * self._seen / (self._singular**2 + weight)) @ self._right
+        return steps / np.sqrt(shares @ self._right**2 * self.noise.sigma**2 / weight + 1e-300)
 
     def mean_square(self, centre: Floats, functionals: Floats | None = None) -> Floats:
         weights, chances, variances, _ = self.weights

@@ -40,6 +40,15 @@ class Interval(NamedTuple):
     upper: float
 
 
+class Jump(NamedTuple):
+    """Where the drift jumps, with the 95% interval of that, and by how much towards larger x."""
+
+    position: float
+    lower: float
+    upper: float
+    size: float
+
+
 @dataclass(frozen=True)
 class Band:
     """A drift with its pointwise 95% band.
@@ -48,6 +57,8 @@ class Band:
         space: Where they live: on the problem's mesh, or on one of the time span.
         prior_weight: α, for a drift that varies.
         resolution: The width of the smallest feature that can show.
+        outline: With jumps, which no ``Function`` keeps sharp: rows of x, the drift and the ends of
+            the band, linear between their entries.
     """
 
     space: Space
@@ -58,6 +69,8 @@ class Band:
     unknowns: dict[str, FittedConstant]
     prior_weight: float | None
     resolution: float
+    jumps: tuple[Jump, ...] = ()
+    outline: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,21 +121,24 @@ def band_of(
     shape, posterior, parameters = solver.misfit.shape, iterate.posterior, iterate.parameters
     likely = [each for each, share in zip(candidates, shares) if share > _LEAST_SHARE]
     shares = shares[shares > _LEAST_SHARE]
-    reach = np.hypot(widening * half_width(likely, shares, parameters), common)
-    constants, averaging = solver.misfit.constants, shape.averaging(parameters)
-    sums = np.vstack(
-        [np.eye(len(constants), len(parameters), len(parameters) - len(constants)), averaging]
-    )
+    constants, drift, rows = solver.misfit.constants, parameters[: shape.size], None
+    if constants.scale_drift:
+        drift, rows = constants.rescaled(drift, np.eye(shape.size, len(parameters)), parameters)
+    reach = np.hypot(widening * half_width(likely, shares, parameters, rows)[: shape.size], common)
+    level, averaging = np.array([shape.mean(parameters)]), shape.averaging(parameters)[None]
+    level, averaging = constants.rescaled(level, averaging, parameters)
+    own = np.eye(len(constants), len(parameters), len(parameters) - len(constants))
+    sums = np.vstack([own, averaging])
     covariance = widening**2 * _covariance(likely, shares, parameters, sums)
     covariance[-1, -1] += (common / posterior.quantile) ** 2
     mean_reach = posterior.quantile * np.sqrt(covariance[-1, -1])
-    mean = shape.speed * (shape.mean(parameters) + np.array([0, -mean_reach, mean_reach]))
+    mean = shape.speed * (level + np.array([0, -mean_reach, mean_reach]))
     walk_variance = (posterior.sigma(iterate.weight) * shape.speed) ** 2 / iterate.weight
     return Band(
         shape.drift_space,
-        shape.function(parameters),
-        shape.function(parameters - reach, "lower"),
-        shape.function(parameters + reach, "upper"),
+        shape.function(drift),
+        shape.function(drift - reach, "lower"),
+        shape.function(drift + reach, "upper"),
         Interval(*mean.tolist()),
         constants.fitted(parameters, covariance, posterior.quantile),
         shape.drift_space.length / walk_variance if shape.size > 1 else None,

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from dolfinx import fem
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.misfit import Misfit
@@ -98,7 +99,13 @@ class GaussNewton:
 
     def announce(self, parameters: Floats) -> None:
         """Tell the user's callback."""
-        self.settings.announce(len(self.history), lambda: self.misfit.shape.function(parameters))
+
+        def drift() -> fem.Function:
+            function = self.misfit.shape.function(parameters)
+            function.x.array[:] *= self.misfit.constants.drift_factor(parameters)
+            return function
+
+        self.settings.announce(len(self.history), drift)
 
     def _advance(self, iterate: Iterate, step: Floats) -> Iterate:
         ahead = self.at(iterate.parameters + step, iterate.posterior.prior, iterate.weight)

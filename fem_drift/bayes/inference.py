@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.bayes import checks, robust
+from fem_drift.bayes import checks, jumps, robust
 from fem_drift.bayes.continuation import Found, search
 from fem_drift.bayes.estimate import (
     BayesEstimate,
@@ -23,7 +23,6 @@ from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.misfit import ProfileMisfit
 from fem_drift.bayes.noise import NoiseModel, scatter
 from fem_drift.bayes.posterior import shares_of
-from fem_drift.bayes.priors import total_variation
 from fem_drift.bayes.shapes import steady_shape
 from fem_drift.data.observations import Observations
 from fem_drift.errors import InputError
@@ -34,8 +33,6 @@ from fem_drift.method import Experiment, ExperimentFit
 
 #: Only u(T) matters here, and it needs fewer steps than u_t(T).
 _DEFAULT_STEPS = 20
-#: The smooth prior's share in the blocky band.
-_SMOOTH_SHARE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,19 +76,18 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> P
         solver.misfit = misfit = misfit.with_forward(refined)
         found = search(solver)
 
-    iterate = found.iterate
+    iterate, layers = found.iterate, []
     if iterate.converged and settings.prior == "blocky":
-        iterate = _sharpen(solver, iterate)
-    elif iterate.converged and not found.hit_limit:
-        iterate = most_probable_prior(solver, iterate)
-    if iterate.converged:
-        iterate = solver.finish(iterate)
+        layers = _with_jumps(solver, misfit, iterate)
+    if layers:
+        misfit, iterate = layers[0].misfit, layers[0].iterate
+    elif iterate.converged:
+        iterate = solver.finish(
+            iterate if found.hit_limit else most_probable_prior(solver, iterate)
+        )
     candidates = under_each_prior(solver, iterate)
-    shares = shares_of(candidates)
-    if settings.prior == "blocky":  # fitted to the data, it alone would be too sure of each edge
-        candidates = [iterate.posterior, *candidates]
-        shares = np.r_[1 - _SMOOTH_SHARE, _SMOOTH_SHARE * shares]
-    band, fits = band_of(solver, iterate, candidates, shares), _fits(misfit, iterate)
+    band, fits = band_of(solver, iterate, candidates, shares_of(candidates)), _fits(misfit, iterate)
+    band = jumps.sharpened(band, layers) if layers else band
     for k, (whole, kept) in enumerate(zip(data, misfit.data)):
         fits[k] = fits[k]._replace(outliers=_listed(whole, kept, fits[k].profile))
     work = misfit.forward.solves, misfit.forward.stepping, time_error
@@ -104,6 +100,18 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> P
         hit_limit=found.hit_limit,
         inliers=misfit.data,
     )
+
+
+def _with_jumps(
+    solver: GaussNewton, misfit: ProfileMisfit, smooth: Iterate
+) -> list[jumps.Arrangement]:
+    """The arrangements of jumps, the best first; or none, if the data favour the smooth drift."""
+    noise = solver.noise
+    best, *others = jumps.arrangements(solver, misfit, smooth)
+    if len(best.shape.origins):
+        return [jumps.settle(solver, best), *others]
+    solver.misfit, solver.noise = misfit, noise
+    return []
 
 
 def _without_outliers(
@@ -143,29 +151,6 @@ def _listed(whole: Observations, kept: Observations, profile: Floats) -> tuple[d
 
 def _solve_with(misfit: ProfileMisfit, iterate: Iterate, forward: Forward) -> list[Solution]:
     return misfit.with_forward(forward).solve(iterate.parameters)
-
-
-def _sharpen(solver: GaussNewton, iterate: Iterate) -> Iterate:
-    """Reweight towards total variation. Most rounds need only the linearised problem."""
-    shape = solver.misfit.shape
-    for _ in range(8):
-        posterior, parameters = iterate.posterior, iterate.parameters
-        for _ in range(20):
-            prior = solver.misfit.whole_prior(
-                total_variation(shape.knots, shape.peclet(parameters))
-            )
-            posterior = posterior.point.posterior(prior, solver.noise)
-            before, parameters = parameters, posterior.optimum(posterior.best_weight)
-            if shape.relative(parameters - before, parameters) < 1e-3:
-                break
-        sharper = solver.descend(Iterate(posterior, posterior.best_weight))
-        if not sharper.converged:
-            return sharper if solver.is_spent else iterate
-        change = shape.relative(sharper.parameters - iterate.parameters, parameters)
-        iterate = sharper
-        if change < 1e-2:
-            break
-    return iterate
 
 
 def _fits(misfit: ProfileMisfit, iterate: Iterate) -> list[ExperimentFit]:

@@ -69,7 +69,9 @@ class ProfileMisfit:
         self._units = [each.spread or abs(each.offset) or 1.0 for each in self.data]
         ends = np.cumsum([self.shape.size, *map(len, self._guesses)])
         self._fitted = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-        self.constants = Constants([model.problem for model in self.forward.models])
+        self.constants = Constants(
+            [model.problem for model in self.forward.models], scales_drift=True
+        )
         self.size = int(ends[-1]) + len(self.constants)
 
     @property
@@ -99,7 +101,10 @@ class ProfileMisfit:
         parts = zip(self._guesses, self._units, self._fitted)
         fitted = [guess + unit * parameters[own] for guess, unit, own in parts]
         directions = self.shape.directions(parameters) if sensitive else None
-        drift = self.shape.field(parameters)
+        factor = self.constants.drift_factor(parameters)
+        drift = factor * self.shape.field(parameters)
+        if directions is not None:
+            directions = directions._replace(sums=factor * directions.sums)
         with self.constants.at(parameters):
             forward = self.forward
             if len(self.constants):

@@ -16,8 +16,6 @@ BROAD = 200.0
 _PERSISTENCES = {0.0: 4, 0.1: 1, 1.0: 1}
 #: The same for a drift in time, in knots. A record has no length of its own.
 _PERSISTENCES_IN_TIME = {0.0: 1, 3.0: 1, 12.0: 1}
-#: The slope, as a share of range/length, below which total variation is rounded off.
-_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +54,19 @@ def constant() -> Prior:
     return _of_drift(np.ones(1), np.empty((0, 1)))
 
 
-def random_walk(
-    knots: Floats, rates: Floats | float = 1.0, persistence: float = 0.0, odds: float = 1.0
-) -> Prior:
+def random_walk(knots: Floats, persistence: float = 0.0, odds: float = 1.0) -> Prior:
     """A random walk through the knots.
 
-    With equal rates and no persistence this is the penalty α‖q′‖², where α = L³/(τ D)².
+    Without persistence this is the penalty α‖q′‖², where α = L³/(τ D)².
 
     Args:
-        rates: Each cell's variance per unit length, with mean one.
         persistence: The correlation length of the slope. The drift's variance stays the same.
     """
     count, widths = len(knots), np.diff(knots) / (knots[-1] - knots[0])
     averaging = np.convolve(widths, [0.5, 0.5])
     sums = np.tri(count, count - 1, -1)
     sums -= averaging @ sums
-    steps = np.diag(np.sqrt(widths * rates))
+    steps = np.diag(np.sqrt(widths))
     if persistence:
         middles = np.cumsum(widths) - widths / 2
         correlation = np.exp(-np.abs(middles[:, None] - middles) / persistence)
@@ -98,10 +93,3 @@ def priors_in_time(count: int) -> list[Prior]:
         spread = np.sqrt(cells * min((1 + rho) / (1 - rho), cells))
         priors.append(_of_drift(np.eye(1, count)[0], spread * innovations @ steps, odds))
     return priors
-
-
-def total_variation(knots: Floats, drift: Floats) -> Prior:
-    """The Gaussian prior that touches total variation at this drift."""
-    widths = np.diff(knots) / (knots[-1] - knots[0])
-    rates = np.hypot(np.diff(drift) / widths, _ROUNDING * np.ptp(drift) + 1e-12)
-    return random_walk(knots, rates / (rates @ widths))

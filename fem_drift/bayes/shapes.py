@@ -67,11 +67,14 @@ class Shape(ABC):
     @cached_property
     def _hats(self) -> Directions:
         """No node feels two knots that are three apart, so three groups hold them all."""
-        numbers, groups = np.arange(self.size), np.arange(3)[:, None]
+        numbers, groups = np.arange(len(self.knots)), np.arange(3)[:, None]
         nearest = np.interp(self.space.layout.points[:, 0], self.knots, numbers).round().astype(int)
         members = nearest - 1 + (groups - nearest + 1) % 3
-        sums = np.array([self.field(1.0 * group) for group in numbers % 3 == groups])
-        return Directions(sums, np.where(members < self.size, members, -1), self.size)
+        x = self.space.quadrature.x[:1]
+        sums = [self.speed * np.interp(x, self.knots, group) for group in numbers % 3 == groups]
+        return Directions(
+            np.array(sums), np.where(members < len(numbers), members, -1), len(numbers)
+        )
 
     def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
         """The drift as the user gets it."""
@@ -83,7 +86,7 @@ class Shape(ABC):
         return self.space.line.evaluate(drift, self.knots) / self.speed
 
     def _at(self, x: Floats, parameters: Floats) -> Floats:
-        return self.speed * np.interp(x, self.knots, parameters[: self.size])
+        return self.speed * np.interp(x, self.knots, parameters[: len(self.knots)])
 
     def peclet(self, parameters: Floats) -> Floats:
         """The drift at evenly spread places, as Péclet numbers."""

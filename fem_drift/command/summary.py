@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_drift.data.times import describe_time
+from fem_drift.discrete.places import position
 from fem_drift.results.result import Details, Result, details_of
 
 
@@ -39,6 +40,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
         "Method": _method(result),
         "Flux" if details.is_heat else "Drift": _drift(result),
+        **({"Jumps": _jumps(result)} if settings.get("prior") == "blocky" else {}),
         **({"Unknowns": _unknowns(result)} if result.unknowns else {}),
         "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
@@ -110,6 +112,14 @@ def _of_series(details: Details) -> str:
     span = np.array(facts["span"])
     first, last = map(describe_time, details.calendar.dates(span) if details.calendar else span)
     return f" of {len(facts['sensors'])} sensors from {first} to {last}"
+
+
+def _jumps(result: Result) -> str:
+    space, parts = details_of(result).space, []
+    for jump in result.jumps:
+        x, lower, upper = (position(space, jump[key]) for key in ("position", "lower", "upper"))
+        parts.append(f"{jump['size']:+.3g} at x = {x} ({lower} to {upper})")
+    return "; ".join(parts) or "none that the data call for"
 
 
 def _unknowns(result: Result) -> str:

@@ -184,7 +184,7 @@ class Observations:
     def standardised_residual(self, profile: Floats) -> Floats:
         """That of ``everything``, scaled as if each sample had the same σ."""
         x, y, sigmas = self.everything
-        return (y - self.at(profile, x)) * (1 if sigmas is None else self.sigma / sigmas)
+        return (y - self.at(profile, x)) * (1 if sigmas is None else (self.sigma or 1) / sigmas)
 
     def without(self, marked: Mask) -> "Observations":
         """These, less the marked ones of ``everything``."""

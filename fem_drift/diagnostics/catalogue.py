@@ -135,8 +135,8 @@ THROUGH_EVERY_SAMPLE = Kind(
 )
 JUMP_AT_A_LAYER = Kind(
     "Jump at a layer",
-    "the drift jumps by {size:.2g} with the diffusivity or the capacity at x = {position}. That comes from the "
-    "smoothing, not from the data. Use --method bayes.",
+    "the drift jumps by {size:.2g} with the diffusivity or the capacity at x = {position}. That "
+    "comes from the smoothing, not from the data. Use --method bayes.",
 )
 UNSMOOTHED_NOISE = Kind(
     "Unsmoothed noise",

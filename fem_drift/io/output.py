@@ -26,16 +26,8 @@ FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drif
 _FORMAT = 1
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
-    *(
-        "noise",
-        "resolution",
-        "mean_drift",
-        "unknowns",
-        "accelerated_from",
-        "warnings",
-        "assumptions",
-        "history",
-    ),
+    *("noise", "resolution", "mean_drift", "unknowns", "jumps", "accelerated_from", "warnings"),
+    *("assumptions", "history"),
 )
 
 

@@ -56,10 +56,12 @@ def drift_on_line(axes: Axes, result: Result, truth: Coefficient, along: str) ->
     name = with_unit("flux q" if details.is_heat else "drift q", details.drift_unit)
     label(axes, f"(a) {title}{error}", along, name)
     x = abscissa(details, space.line.nodes) if details.varies_in_time else space.line.nodes
-    axes.plot(x, space.at_nodes(result.drift)[0, order], label="recovered")
-    if result.lower is not None:
-        band = np.array([space.at_nodes(edge)[0, order] for edge in (result.lower, result.upper)])
-        axes.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% band")
+    functions = filter(lambda each: each is not None, (result.drift, result.lower, result.upper))
+    nodal = [x, *(space.at_nodes(each)[0, order] for each in functions)]
+    at, drift, *band = nodal if details.outline is None else details.outline
+    axes.plot(at, drift, label="recovered")
+    if band:
+        axes.fill_between(at, band[0], band[1], alpha=0.25, linewidth=0, label="95% band")
     if truth is not None:
         axes.plot(x, truth_at_nodes(result, truth)[0, order], "k--", linewidth=1, label="true")
     if result.lower is not None or truth is not None:

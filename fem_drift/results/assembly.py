@@ -120,6 +120,7 @@ def _result(
         units=models[0].problem.units,
         is_heat=models[0].problem.is_heat,
         calendar=calendar,
+        outline=band.outline if band else None,
     )
     profiles = tuple(space.layout.function(fit.profile, "profile") for fit in fits)
     noises = [fit.noise for fit in fits if fit.noise is not None]
@@ -138,6 +139,7 @@ def _result(
             name: Interval(each.value, each.lower, each.upper)._asdict()
             for name, each in (band.unknowns if band else {}).items()
         },
+        jumps=tuple(jump._asdict() for jump in band.jumps) if band else (),
         converged=convergence.converged,
         stop_reason=convergence.stop_reason,
         forward_solves=convergence.forward_solves,

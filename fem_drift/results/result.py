@@ -61,6 +61,7 @@ class Details:
         drift_space: Where the drift lives: ``space``, or a mesh of the time span.
         inputs: The files that were read.
         calendar: Turns times into dates, if the data had dates.
+        outline: For a drift with jumps, rows of x, the drift and the ends of its band.
     """
 
     space: Space
@@ -73,6 +74,7 @@ class Details:
     units: Units | None
     is_heat: bool
     calendar: Calendar | None
+    outline: Floats | None
 
     @property
     def varies_in_time(self) -> bool:
@@ -140,6 +142,8 @@ class Result:
         mean_drift: From that method, the drift's mean as ``value``, with the ``lower`` and
             ``upper`` end of its 95% interval.
         unknowns: The same for each of the problem's unknowns, by name.
+        jumps: From the blocky prior, each jump's ``position`` with its ``lower`` and ``upper`` end,
+            and its ``size``. ``drift`` spreads one over a cell; ``at`` and ``table`` do not.
         converged: Whether the iteration met its tolerance.
         stop_reason: "tolerance", "steady" (K needs no iteration), "max_iterations", "diverged"
             or "stalled".
@@ -164,6 +168,7 @@ class Result:
     upper: fem.Function | None = None
     mean_drift: Mapping[str, float] | None = None
     unknowns: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    jumps: tuple[Mapping[str, float], ...] = ()
     converged: bool
     stop_reason: str
     forward_solves: int
@@ -213,8 +218,16 @@ class Result:
         margin = _MARGIN * space.length + space.rounding
         in_box = np.all((space.lower - margin <= rows) & (rows <= space.upper + margin), axis=1)
         values = np.full(rows.shape, np.nan)
-        values[in_box] = evaluate(space, [self.drift], rows[in_box])
+        values[in_box] = self._evaluate(["drift"], rows[in_box])
         return values.reshape(x.shape)
+
+    def _evaluate(self, names: list[str], x: Floats) -> Floats:
+        """The drift, and perhaps the ends of its band after it."""
+        if (outline := self._details.outline) is None:
+            return evaluate(self._details.drift_space, [getattr(self, name) for name in names], x)
+        return np.transpose(
+            [np.interp(x[:, 0], outline[0], y) for y in outline[1 : 1 + len(names)]]
+        )
 
     def table(self) -> dict[str, np.ndarray]:
         """Return the columns of drift.csv by name, as arrays that pandas takes and pickle keeps.
@@ -225,7 +238,7 @@ class Result:
         if space.dimension == 1:
             x = np.linspace(space.lower, space.upper, max(_FEWEST_ROWS, len(space.line.nodes)))
             names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
-            values = evaluate(space, [getattr(self, name) for name in names], x)
+            values = self._evaluate(names, x)
             if not self._details.varies_in_time:
                 return dict(zip(["x", *names], np.vstack([x.T, values.T])))
             columns = dict(zip(["t", *names], np.vstack([x.T, values.T])))
