@@ -25,6 +25,8 @@ _MOST_PECLET = 200.0
 _POOR_FIT = 0.01
 #: The scan for a basin goes up to a cell Péclet number of two, and to this root of Pe.
 _MOST_ROOT = 60
+#: How far a stop may pull an unknown from where it will end, in its prior's standard deviations.
+_MOST_STRAIN = 1.0
 
 
 class Found(NamedTuple):
@@ -45,10 +47,26 @@ def search(solver: GaussNewton) -> Found:
         # A weight that calls the guess typical, so that the first steps do not flatten it.
         weight = min(iterate.weight, iterate.posterior.weight_for(start))
         return follow(solver, solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED))
-    iterate = solver.descend(solver.at(start, prior), ROUGHLY_SETTLED)
+    iterate = solver.descend(_unstrained(solver, solver.at(start, prior)), ROUGHLY_SETTLED)
     if (better := _other_basin(solver, iterate)) is not None:
-        iterate = solver.descend(solver.at(better, prior), ROUGHLY_SETTLED)
+        iterate = solver.descend(_unstrained(solver, solver.at(better, prior)), ROUGHLY_SETTLED)
     return follow(solver, iterate)
+
+
+def _unstrained(solver: GaussNewton, iterate: Iterate) -> Iterate:
+    """Lower the weight until the unknowns need not make up for a drift that is held too stiff.
+
+    They would else run far out of their priors, and crawl back along a curved valley.
+    """
+    posterior, weight, own = iterate.posterior, iterate.weight, solver.misfit.constants.own
+    if not len(solver.misfit.constants):
+        return iterate
+    goal = own(posterior.optimum(posterior.best_weight))
+    while weight > posterior.best_weight:
+        if np.abs(own(posterior.optimum(weight)) - goal).max() <= _MOST_STRAIN:
+            break
+        weight = max(weight / 3, posterior.best_weight)
+    return replace(iterate, weight=weight)
 
 
 def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
@@ -85,7 +103,8 @@ def follow(solver: GaussNewton, iterate: Iterate) -> Found:
             return Found(solver.descend(iterate), False, stops)
         heading = float(np.clip(wanted, -stride, stride))
         settled = ROUGHLY_SETTLED if abs(wanted) > 1 else 10 * SETTLED
-        iterate = solver.descend(replace(iterate, weight=iterate.weight * np.exp(heading)), settled)
+        iterate = _unstrained(solver, replace(iterate, weight=iterate.weight * np.exp(heading)))
+        iterate = solver.descend(iterate, settled)
         if not iterate.converged or np.ptp(shape.peclet(iterate.parameters)) > most:
             break
         stops.append(iterate)

@@ -1,5 +1,6 @@
 """Damped Gauss-Newton with Armijo's line search, at one weight of one prior."""
 
+import contextlib
 import logging
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,9 @@ _MOST_STEPS, _MOST_TRIALS = 40, 20
 _SUFFICIENT = 0.4
 #: The state depends exponentially on the Péclet number, so a step from zero may change it by this.
 _LONGEST_STEP = 10.0
+#: Steps cut to less than this share of their length may follow a valley, for which so many full
+#: ones are then tried.
+_CRAWLING, _MOST_UPHILL = 0.3, 4
 #: A relative change below this shows in no figure.
 _INVISIBLE = 1e-3
 
@@ -84,6 +88,12 @@ class GaussNewton:
             if promise <= settled * variance or change <= self.settings.tolerance:
                 return replace(iterate, converged=True)
             length = None if self.is_spent else self._line_search(iterate, step, now, promise)
+            is_crawling = length is not None and length < _CRAWLING and len(self.misfit.constants)
+            if is_crawling and (
+                ahead := self._cut_corner(iterate, step, now - _SUFFICIENT * promise)
+            ):
+                iterate = ahead
+                continue
             if length is None:
                 return replace(iterate, converged=promise <= _UNSEEN * variance)
             iterate = self._advance(iterate, length * step)
@@ -109,6 +119,25 @@ class GaussNewton:
 
     def _advance(self, iterate: Iterate, step: Floats) -> Iterate:
         ahead = self.at(iterate.parameters + step, iterate.posterior.prior, iterate.weight)
+        return self._accept(iterate, ahead)
+
+    def _cut_corner(self, iterate: Iterate, step: Floats, goal: float) -> Iterate | None:
+        """A few full steps, uphill at first, if they reach the goal (Chamberlain's watchdog).
+
+        Where the drift can make up for an unknown, the objective has a narrow curved valley.
+        """
+        posterior, weight, trial = iterate.posterior, iterate.weight, iterate.parameters + step
+        with contextlib.suppress(SolveError):
+            for _ in range(_MOST_UPHILL):
+                point = self.misfit.linearise(trial)
+                ahead = Iterate(point.posterior(posterior.prior, posterior.noise, weight), weight)
+                if point.squares + posterior.penalty(weight, trial) <= goal:
+                    return self._accept(iterate, ahead)
+                trial = ahead.posterior.optimum(weight)
+        return None
+
+    def _accept(self, iterate: Iterate, ahead: Iterate) -> Iterate:
+        step = ahead.parameters - iterate.parameters
         self.history.append(self.misfit.shape.relative(step, ahead.parameters))
         logger.info("Gauss-Newton step %d: change %.1e", len(self.history), self.history[-1])
         self.announce(ahead.parameters)

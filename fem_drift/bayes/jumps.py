@@ -12,7 +12,13 @@ from fem_drift.bayes.estimate import Band, Jump, most_probable_prior, under_each
 from fem_drift.bayes.gauss_newton import ROUGHLY_SETTLED, GaussNewton, Iterate
 from fem_drift.bayes.layered import Layered
 from fem_drift.bayes.misfit import ProfileMisfit
-from fem_drift.bayes.posterior import TYPICAL_WALK, Posterior, half_width, shares_of
+from fem_drift.bayes.posterior import (
+    TYPICAL_WALK,
+    Posterior,
+    half_width,
+    mixed_half_width,
+    shares_of,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -110,12 +116,10 @@ def sharpened(band: Band, found: list[Arrangement]) -> Band:
     drift = _outline(found[0], x)[0]
 
     shares = np.exp(np.array([each.evidence for each in found]) - found[0].evidence)
-    squares, quantile = np.zeros(len(x)), found[0].iterate.posterior.quantile
-    for each, share in zip(found, shares / shares.sum()):
-        if share > _LEAST_SHARE:
-            own, reach = _outline(each, x)
-            squares += share * (reach**2 + (quantile * (own - drift)) ** 2)
-    lower, upper = drift - np.sqrt(squares), drift + np.sqrt(squares)
+    shares, quantile = shares[shares > _LEAST_SHARE], found[0].iterate.posterior.quantile
+    drifts, reaches = np.swapaxes([_outline(each, x) for each in found[: len(shares)]], 0, 1)
+    reach = mixed_half_width(np.hypot(reaches, quantile * (drifts - drift)), shares)
+    lower, upper = drift - reach, drift + reach
     for jump in jumps:  # where it may lie on either side, the band holds both layers
         other = np.where(x > jump.position, -jump.size, jump.size)
         other *= (x > jump.lower) & (x <= jump.upper)

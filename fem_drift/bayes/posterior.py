@@ -16,6 +16,8 @@ from fem_drift.bayes.priors import BROAD, Prior
 
 #: τ has a half-Cauchy prior whose scale is this plus the mean Péclet number.
 TYPICAL_WALK = 3.0
+#: Enough to find a half-width to about nine digits.
+_BISECTIONS = 32
 
 
 class Point(Protocol):
@@ -160,5 +162,21 @@ def half_width(
     functionals: Floats | None = None,
 ) -> Floats:
     """Half the 95% interval of each parameter, or of some sums, under a mixture of priors."""
-    squares = [share * p.mean_square(centre, functionals) for p, share in zip(posteriors, shares)]
-    return posteriors[0].quantile * np.sqrt(np.sum(squares, axis=0))
+    deviations = np.sqrt([each.mean_square(centre, functionals) for each in posteriors])
+    return mixed_half_width(posteriors[0].quantile * deviations, shares)
+
+
+def mixed_half_width(reaches: Floats, shares: Floats) -> Floats:
+    """The half-width that holds 95% of a mixture, from that of each of its normal parts.
+
+    Their root mean square would let an improbable wide part widen the whole band.
+    """
+    from scipy.special import erf, erfinv  # slow to import, and only this method needs it
+
+    reaches = reaches + np.finfo(float).tiny
+    low, high = np.log(reaches.min(axis=0)), np.log(reaches.max(axis=0))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        holds = shares @ erf(erfinv(0.95) * np.exp(middle) / reaches) > 0.95 * shares.sum()
+        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+    return np.exp(high)

@@ -1,5 +1,6 @@
 """Gaussian priors on the parameters. A new prior is one function that returns a ``Prior``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,9 +12,12 @@ from fem_drift._typing import Floats
 #: The standard deviation of a mean Péclet number, or of a fitted value in ranges of the data. It
 #: only keeps the problem regular.
 BROAD = 200.0
-#: The lengths, as shares of the domain, over which the smooth prior's slope may persist, with
-#: their odds. The roughest is favoured, since mistaking rough for smooth makes the band too narrow.
-_PERSISTENCES = {0.0: 4, 0.1: 1, 1.0: 1}
+#: The odds of a rough drift against one that is smooth to every order. The rough one is
+#: favoured, since mistaking rough for smooth makes the band too narrow.
+_ROUGH_ODDS = 2.0
+#: The share of the domain over which the smooth one's slope persists, and the share of that
+#: slope's variance which is left rough, to keep its covariance regular.
+_SMOOTH_LENGTH, _NUGGET = 0.3, 1e-8
 #: The same for a drift in time, in knots. A record has no length of its own.
 _PERSISTENCES_IN_TIME = {0.0: 1, 3.0: 1, 12.0: 1}
 
@@ -54,31 +58,35 @@ def constant() -> Prior:
     return _of_drift(np.ones(1), np.empty((0, 1)))
 
 
-def random_walk(knots: Floats, persistence: float = 0.0, odds: float = 1.0) -> Prior:
+def random_walk(
+    knots: Floats, odds: float, correlation: Callable[[Floats], Floats] | None = None
+) -> Prior:
     """A random walk through the knots.
 
-    Without persistence this is the penalty α‖q′‖², where α = L³/(τ D)².
+    With independent steps this is the penalty α‖q′‖², where α = L³/(τ D)².
 
     Args:
-        persistence: The correlation length of the slope. The drift's variance stays the same.
+        correlation: Of the slope, at distances given as shares of the domain. The drift's
+            variance stays the same.
     """
     count, widths = len(knots), np.diff(knots) / (knots[-1] - knots[0])
     averaging = np.convolve(widths, [0.5, 0.5])
     sums = np.tri(count, count - 1, -1)
     sums -= averaging @ sums
     steps = np.diag(np.sqrt(widths))
-    if persistence:
+    if correlation is not None:
         middles = np.cumsum(widths) - widths / 2
-        correlation = np.exp(-np.abs(middles[:, None] - middles) / persistence)
-        lasting = widths[:, None] * np.linalg.cholesky(correlation)
+        covariance = correlation(np.abs(middles[:, None] - middles)) + _NUGGET * np.eye(count - 1)
+        lasting = widths[:, None] * np.linalg.cholesky(covariance)
         variances = [averaging @ ((sums @ each) ** 2).sum(axis=1) for each in (steps, lasting)]
         steps = lasting * np.sqrt(variances[0] / variances[1])
     return _of_drift(averaging, np.linalg.solve(steps, np.diff(np.eye(count), axis=0)), odds)
 
 
 def smooth_priors(knots: Floats) -> list[Prior]:
-    """The candidates for a smooth drift, the roughest first."""
-    return [random_walk(knots, persistence=p, odds=odds) for p, odds in _PERSISTENCES.items()]
+    """The candidates for a drift without jumps, the roughest first."""
+    smooth = random_walk(knots, 1.0, lambda apart: np.exp(-((apart / _SMOOTH_LENGTH) ** 2) / 2))
+    return [random_walk(knots, _ROUGH_ODDS), smooth]
 
 
 def priors_in_time(count: int) -> list[Prior]:
