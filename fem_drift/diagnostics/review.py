@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.data.observations import Comparison
 from fem_drift.diagnostics import determinacy, discretisation, measurements, tables, unknowns
-from fem_drift.diagnostics.catalogue import COARSE_MESH, Finding
+from fem_drift.diagnostics.catalogue import COARSE_MESH, OSCILLATING_DRIFT, Finding
 from fem_drift.method import Experiment
 from fem_drift.monotone.reconstruction import MonotoneEstimate
 
@@ -44,7 +44,10 @@ def review(
         findings += [each.of_experiment(k + 1) for each in own] if len(models) > 1 else own
 
     of_computation = [*discretisation.of_solution(models, estimate.convergence)]
-    if any(each.kind.mimics_coarse_mesh for each in findings):
+    causes = {each.kind for each in findings if each.kind.mimics_coarse_mesh}
+    if all(data.is_clean for data in observed):  # their swings may be true, and want resolving
+        causes.discard(OSCILLATING_DRIFT)
+    if causes:
         findings = [each for each in findings if each.kind.name != COARSE_MESH]
     elif converged:
         of_computation += discretisation.of_mesh(models, estimate.drift, trusted, spacing)

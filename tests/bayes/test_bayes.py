@@ -119,18 +119,6 @@ def test_each_sample_counts_by_its_own_sigma():
     assert error(result, drift) < 0.06 and not result.warnings
 
 
-def test_the_blocky_prior_recovers_layers():
-    def layers(x):
-        return np.where((x > 0.3) & (x < 0.6), 3.0, 1.0)
-
-    problem, data = borehole(line(100)), noisy(steady_profile(layers), 2000, 3e-4)
-    smooth, blocky = bayes(problem, data), bayes(problem, data, prior="blocky")
-    assert error(blocky, layers) < 0.8 * error(smooth, layers) and cover(blocky, layers) > 0.9
-    x, q = nodes(blocky.drift)
-    inside = (np.abs(x - 0.3) > 0.05) & (np.abs(x - 0.6) > 0.05)
-    assert q[inside] == pytest.approx(layers(x[inside]), abs=0.12)
-
-
 def test_clean_data_and_functions_are_fitted_closely():
     problem = manufactured(line())
     for data in (noisy(state, 201, 0), fd.mollify(problem, noisy(state, 201, 0)).profile):

@@ -64,7 +64,7 @@ def test_the_mesh_is_refined_unless_it_is_fixed(command):
     command("reconstruct", "p.toml", "u.txt", "--out", "free", "--truth", "sin(150*x)")
     _, said, _ = command("reconstruct", "p.toml", "u.txt", "--out", "fixed", "--cells", 100)
     assert "Coarse mesh" in said and report("fixed")["settings"]["cells"] == 100
-    assert not report("free")["warnings"] and report("free")["error"] < 0.02
+    assert "Coarse mesh" not in str(report("free")["warnings"]) and report("free")["error"] < 0.02
 
 
 PLANE = """

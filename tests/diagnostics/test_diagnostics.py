@@ -77,7 +77,7 @@ def test_smoothing_at_its_limit():
 
 def test_a_coarse_mesh():
     data = noisy(steady_profile(lambda x: np.sin(40 * x)), 2001, 0)
-    assert "Coarse mesh" in kinds(fd.reconstruct(borehole(line(12)), data, noise=0))
+    assert "Coarse mesh" in kinds(fd.reconstruct(borehole(line(12)), data))
     assert not fd.reconstruct(borehole(line(250)), data, noise=0).warnings
 
 

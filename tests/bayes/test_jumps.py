@@ -1,0 +1,79 @@
+"""Layers, from steady profiles in closed form."""
+
+import numpy as np
+import pytest
+
+import fem_drift as fd
+from fem_drift.bayes.layered import Layered
+from fem_drift.bayes.misfit import ProfileMisfit
+from fem_drift.bayes.noise import NoiseModel
+from fem_drift.data.observations import Observations
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import Stepping
+from fem_drift.forward.solver import Forward
+from fem_drift.problem.statement import definition_of
+from support import borehole, drift, error, line, manufactured, noisy, orders, state, steady_profile
+
+EDGES, LEVELS = np.array([0.3137, 0.6251]), np.array([1.0, 3.0, -1.0])
+
+
+def layers(x):
+    return LEVELS[np.searchsorted(EDGES, x)]
+
+
+def profile(x):
+    """u′ = exp ∫q, which is an exponential in each layer."""
+    starts, widths = np.r_[0, EDGES], np.diff(np.r_[0, EDGES, 1])
+    slopes = np.exp(np.r_[0, np.cumsum(LEVELS * widths)[:-1]])
+    return (slopes * np.expm1(LEVELS * np.clip(x[:, None] - starts, 0, widths)) / LEVELS).sum(
+        axis=1
+    )
+
+
+def test_jumps_inside_cells_are_found_and_stay_sharp():
+    result = fd.reconstruct(borehole(line(50)), noisy(profile, 2000, 1e-4), prior="blocky")
+    assert [jump["position"] for jump in result.jumps] == pytest.approx(EDGES, abs=1e-3)
+    assert [jump["size"] for jump in result.jumps] == pytest.approx([2, -4], abs=0.02)
+    assert all(jump["upper"] - jump["lower"] < 2e-3 for jump in result.jumps)
+    assert result.at(np.add.outer(EDGES, [-0.002, 0.002]).ravel()) == pytest.approx(
+        [1, 3, 3, -1], abs=0.02
+    )
+    x, _, lower, upper = result.table().values()
+    assert np.mean((lower <= layers(x)) & (layers(x) <= upper)) > 0.9
+    assert error(result, layers) < 0.04 and not result.warnings
+    assert result.mean_drift["value"] == pytest.approx(
+        np.diff(np.r_[0, EDGES, 1]) @ LEVELS, abs=5e-3
+    )
+    assert len(fd.plot(result).axes[0].lines[0].get_xdata()) > 51
+
+
+def test_without_jumps_it_is_the_smooth_result():
+    data = noisy(steady_profile(drift), 500, 1e-4)
+    smooth, blocky = (
+        fd.reconstruct(borehole(line(40)), data, method="bayes", prior=prior)
+        for prior in ("smooth", "blocky")
+    )
+    assert blocky.jumps == ()
+    assert blocky.table()["upper"] == pytest.approx(smooth.table()["upper"], rel=1e-4)
+
+
+def test_taylor_remainder_is_of_second_order_in_the_positions_too():
+    model = DiscreteModel(definition_of(manufactured(line(12))))
+    shape, data = (
+        Layered(model, EDGES, 3.0),
+        [Observations(model.space, noisy(state, 40, 0.01), None)],
+    )
+    misfit = ProfileMisfit(
+        shape, Forward([model], Stepping(None, 5, 5), None), data, NoiseModel.white(data)
+    )
+    start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))
+    start[shape.shifts], start[shape.shifts - 1] = 0, 0
+    point = misfit.linearise(start)
+    remainders = [
+        np.linalg.norm(
+            misfit.residual(misfit.solve(start + h * direction))
+            - (point.residual - h * point.jacobian @ direction)
+        )
+        for h in (2e-3, 1e-3, 5e-4)
+    ]
+    assert orders(remainders) == pytest.approx(2, abs=0.05)
