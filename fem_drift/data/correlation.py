@@ -22,6 +22,8 @@ _OCCAM = 5.0
 #: Finer stretches than this would resolve nothing that a drift can.
 _MOST_STRETCHES = 128
 _FEWEST_MEANS = 10
+#: A fit that uses up more of the local means leaves too few to show their errors.
+_MOST_FREEDOM = 0.8
 #: Samples within this share of a cell count as one position.
 _NARROW = 0.02
 #: The orthonormal polynomials on one, two and three even points: (count − 1, point, degree).
@@ -105,7 +107,7 @@ def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> 
     total, floor = data.compressed.count, data.compressed.floor
     means = _local_means(data)
     count = means.shape[0]
-    fits = [fit for fit in fits if fit.freedom < 0.8 * count]
+    fits = [fit for fit in fits if fit.freedom < _MOST_FREEDOM * count]
     if count < _FEWEST_MEANS or not fits:
         return WhiteErrors(total, floor)
     residuals, freedom = np.array([fit.residual for fit in fits]), np.array([f[1] for f in fits])

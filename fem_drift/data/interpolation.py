@@ -13,6 +13,15 @@ from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Block, concatenate
 from fem_drift.discrete import parallel
 
+#: Positions closer than this share of the mean spacing add nothing but their rounding errors.
+_TWINS = 1e-3
+#: Coordinates within this share of the domain, as eight digits print them, lie on one grid line.
+_SAME_LINE = 1e-7
+#: A quintic in 3-D has 56 terms, and is fitted to three times as many samples.
+_ENOUGH_FOR_QUINTICS = 200
+#: A node has samples around it if the nearest is within this share of its fit's radius.
+_SURROUNDED = 0.45
+
 
 def interpolate(observations: Observations, kinks: Floats) -> tuple[Floats, Mask]:
     """The profile at each node, and whether samples surround that node.
@@ -36,8 +45,7 @@ def _within_reach(axis: Floats, x: Floats, most: tuple[float, float]) -> Mask:
 def _on_line(observations: Observations, kinks: Floats) -> tuple[Floats, Mask]:
     space = observations.space
     x, y, _ = merge_replicates(observations.used)
-    # Near twins add nothing but their rounding errors.
-    apart = np.diff(x, prepend=-np.inf) > 1e-3 * (x[-1] - x[0]) / len(x)
+    apart = np.diff(x, prepend=-np.inf) > _TWINS * (x[-1] - x[0]) / len(x)
     x, y = x[apart], y[apart] - observations.offset
     nodes = space.layout.points
     values, covered = np.zeros(len(nodes)), np.zeros(len(nodes), dtype=bool)
@@ -60,7 +68,9 @@ def _on_mesh(observations: Observations) -> tuple[Floats, Mask]:
     y = near.y - observations.offset
     ticks = [
         np.unique(
-            np.round((x - low) / (1e-7 * space.length)), return_index=True, return_inverse=True
+            np.round((x - low) / (_SAME_LINE * space.length)),
+            return_index=True,
+            return_inverse=True,
         )
         for x, low in zip(near.x.T, space.lower)
     ]
@@ -79,8 +89,10 @@ def _on_mesh(observations: Observations) -> tuple[Floats, Mask]:
         reach = space.cell_size, space.cell_size
         covered = np.all([_within_reach(axis, x, reach) for axis, x in zip(axes, nodes.T)], axis=0)
         return polynomials.on_grid(axes, grid, nodes), covered
-    fits = polynomials.scattered(near.x, y, nodes, 5 if observations.positions > 200 else 3)
-    return fits.values, fits.remoteness < 0.45
+    fits = polynomials.scattered(
+        near.x, y, nodes, 5 if observations.positions > _ENOUGH_FOR_QUINTICS else 3
+    )
+    return fits.values, fits.remoteness < _SURROUNDED
 
 
 def _nearby(observations: Observations) -> Block:

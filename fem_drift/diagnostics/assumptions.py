@@ -11,6 +11,11 @@ from fem_drift._typing import Floats
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.forward.assembly import DiscreteModel
 
+#: A drift that covers this share of its range between two nodes has a jump.
+_JUMP = 0.2
+#: Relative differences below this are rounding errors.
+_ROUNDING = 1e-12
+
 NAMES = (
     "paper_model",
     "a_smooth_drift",
@@ -51,11 +56,11 @@ def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     is_stated = problem.initial_from is None
     holds = (
         is_uniform and not (model.steady or model.fixed.any() or problem.source.varies),
-        np.abs(np.diff(q)).max() <= 0.2 * max(np.ptp(q), 0.01),
+        np.abs(np.diff(q)).max() <= _JUMP * max(np.ptp(q), model.least_drift / model.speed),
         reaction.min() > bound,
-        left.min() > 0 and np.ptp(left) <= 1e-12 * left.max(),
+        left.min() > 0 and np.ptp(left) <= _ROUNDING * left.max(),
         right.min() > 0 and np.diff(right).min() > 0,
-        is_stated and not model.steady and np.diff(initial).min() >= -1e-12 * initial_bound,
+        is_stated and not model.steady and np.diff(initial).min() >= -_ROUNDING * initial_bound,
         is_stated
         and source.min() >= (1 + bound + reaction.max()) * initial_bound
         and (np.diff(source) / dx).min() >= (1 + 2 * bound + reaction.max()) * initial_bound,
