@@ -1,7 +1,7 @@
 """The problem's named unknowns as parameters, each with a standard normal prior."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from fem_drift.problem.unknowns import Unknown
 #: The step of their finite differences, in prior standard deviations. It is far smaller than
 #: any posterior one, and far above the rounding of a solve.
 NUDGE = 1e-5
+#: Relative changes of the misfit over one standard deviation: one that is rounding, and a real one.
+_LEVEL, _FELT = 1e-9, 1e-4
 
 
 class FittedConstant(NamedTuple):
@@ -88,6 +90,21 @@ class Constants:
                     raise
                 # Such as a negative D. The search then tries a shorter step.
                 raise SolveError(f"with {values}, {error} Try positive = true.") from error
+
+    def require_gradual(self, squares: Callable[[Floats], float], parameters: Floats) -> None:
+        """Refuse an unknown that changes the misfit, but gives it no slope to follow."""
+        now = squares(parameters) if len(self) else 0.0
+        for name, unit in zip(
+            self.names, np.eye(len(self), len(parameters), len(parameters) - len(self))
+        ):
+            slope = abs(squares(parameters + NUDGE * unit) - now) / NUDGE
+            with suppress(SolveError):
+                if slope < _LEVEL * now and abs(squares(parameters + unit) - now) > _FELT * now:
+                    raise InputError(
+                        f"the unknown {name!r} acts only in a step, as inside a comparison, so it "
+                        "cannot be fitted. Smooth the step over a cell or two: write "
+                        f"(1 + tanh((x - {name})/width))/2 for x > {name}."
+                    )
 
     def _log_diffusivity(self) -> float:
         problem = self._problems[0]

@@ -9,8 +9,10 @@ from fem_drift.data.noise import QUARTILE
 _FAR = 3.5
 #: The fit and the outliers usually agree after two or three rounds.
 MOST_ROUNDS = 6
-#: Up to three outliers in a row leave the median of this many neighbours sound.
-_NEIGHBOURS = 7
+#: Up to three, and up to nine, outliers in a row leave the medians of so many neighbours sound.
+_NEIGHBOURS = 7, 21
+#: A wider window than this share of the samples would take their curve for outliers.
+_WIDEST = 1 / 3
 
 
 def is_outlier(residual: Floats, least: float) -> Mask:
@@ -26,7 +28,11 @@ def is_outlier(residual: Floats, least: float) -> Mask:
 
 def is_lone(residual: Floats, least: float) -> Mask:
     """The same against each one's neighbours in order (Hampel), for a fit that is still poor."""
-    padded = np.pad(residual, _NEIGHBOURS // 2, mode="reflect")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS)
-    others = np.delete(windows, _NEIGHBOURS // 2, axis=1)
-    return is_outlier(residual - np.median(others, axis=1), least)
+    marked = np.zeros(len(residual), dtype=bool)
+    for count in _NEIGHBOURS:
+        if count == _NEIGHBOURS[0] or count <= _WIDEST * len(residual):
+            padded = np.pad(residual, count // 2, mode="reflect")
+            windows = np.lib.stride_tricks.sliding_window_view(padded, count)
+            others = np.delete(windows, count // 2, axis=1)
+            marked |= is_outlier(residual - np.median(others, axis=1), least)
+    return marked
