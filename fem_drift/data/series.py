@@ -1,11 +1,11 @@
 """Readings at many times on an interval, sorted by time and by sensor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fem_drift._typing import Floats, Indices
+from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data import noise, polynomials
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Block, Origin
@@ -68,10 +68,16 @@ class Series:
         return np.unique(self.x, return_inverse=True)[1]
 
     @cached_property
+    def readings_of(self) -> list[Indices]:
+        """The numbers of each sensor's readings, in order of time."""
+        order = np.argsort(self.sensor_of, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.sensor_of))[:-1])
+
+    @cached_property
     def sensors(self) -> list[Sensor]:
         """From left to right. Replicates are averaged."""
-        order, sensors = np.argsort(self.sensor_of, kind="stable"), []
-        for own in np.split(order, np.cumsum(np.bincount(self.sensor_of))[:-1]):
+        sensors = []
+        for own in self.readings_of:
             merged = noise.merge_replicates(Block(self.times[own, None], self.y[own], None))
             sensors.append(Sensor(float(self.x[own[0]]), *merged[:2]))
         return sensors
@@ -87,8 +93,14 @@ class Series:
         """The range of the readings."""
         return float(np.ptp(self.y)) or float(abs(self.y[0])) or 1.0
 
-    @property
+    @cached_property
     def least_sigma(self) -> float:
         """No fit is truer than the printed digits, or than the discrete model."""
         rounding = noise.rounding_of(Block(self.times[:, None], self.y, None))
         return max(rounding, _LEAST_NOISE * self.spread)
+
+    def without(self, marked: Mask) -> "Series":
+        """The other readings."""
+        kept = ~marked
+        sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
+        return replace(self, times=self.times[kept], x=self.x[kept], y=self.y[kept], sigma=sigma)

@@ -35,7 +35,8 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     """Every reason to doubt a drift from a series."""
     band, logged = estimate.band, tables.of_problems([model])
     findings = [*discretisation.of_solution([model], estimate.convergence)]
-    findings += [*tables.gaps(logged), *tables.spikes([*logged, series.origin.facts])]
+    own = [] if estimate.fits[0].outliers else [series.origin.facts]  # or else they are set aside
+    findings += [*tables.gaps(logged), *tables.spikes([*logged, *own])]
     if not estimate.convergence.converged:
         return findings
     order = band.space.line.order
@@ -110,11 +111,12 @@ def _of_fit(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> I
             yield catalogue.WRONG_CONDUCTIVITY(name=name, factor=np.exp(change))
 
     noise = float(np.median([sensor.noise for sensor in series.sensors]))
+    least = _MISFIT_OVER_RANGE * estimate.inliers.spread
     noise = max(noise if series.sigma is None else np.mean(series.sigma), series.least_sigma)
-    if misfit > max(_MISFIT_OVER_NOISE * noise, _MISFIT_OVER_RANGE * series.spread):
+    if misfit > max(_MISFIT_OVER_NOISE * noise, least):
         yield catalogue.ROUGH_FIT(misfit=misfit, noise=noise)
     sigma = max(np.median(np.abs(residual)) / QUARTILE, noise)
-    outliers = np.abs(residual) > max(_OUTLYING * sigma, _MISFIT_OVER_RANGE * series.spread)
+    outliers = np.abs(residual) > max(_OUTLYING * sigma, least)
     if outliers.any():
         worst = np.abs(residual).argmax()
         x, time = series.x[estimate.inner][worst], series.times[estimate.inner][worst]

@@ -20,6 +20,14 @@ _SHIFT_RATIO = 4.0
 _NEGLIGIBLE = 1e-5
 #: Vectors that must be held to rounding, and not just to that share, weigh this much more.
 _EMPHASIS = 1e4
+#: A basis serves drifts within this Péclet number of those that it was built for.
+MARGIN = 10.0
+
+
+def peclet_samples(least: float, most: float) -> Floats:
+    """Drifts for a basis that is to serve a range; closer near zero, where responses vary most."""
+    low, high = np.arcsinh([least / MARGIN - 1, most / MARGIN + 1])
+    return MARGIN * np.sinh(np.linspace(low, high, 3))
 
 
 def krylov_basis(
@@ -28,17 +36,17 @@ def krylov_basis(
     *,
     loads: Floats,
     values: Floats,
-    start: Floats,
+    starts: Floats,
     extra: Floats,
     sensors: Floats,
     step: float,
     options: Options | None,
 ) -> Floats:
-    """Rows that are orthonormal under the inertia, and zero where the boundary fixes u.
+    """Orthonormal rows that are zero where the boundary fixes u.
 
     Args:
         convections: The entries of C(q) for drifts around those to be solved for.
-        loads, values: Rows that span the loads and the boundary values.
+        loads, values, starts: Rows that span the loads, the boundary values and the first state.
         extra: Further rows that the basis must hold, though not their histories.
         sensors: Rows that read a state.
     """
@@ -46,7 +54,7 @@ def krylov_basis(
     inertia = Operator(layout.comm, layout.matrix(model.inertia))
     slowest = model.typical_diffusivity / (model.space.length * model.inertia.sum())
     count = max(int(np.log(_SHIFT_RATIO / (step * slowest)) / np.log(_SHIFT_RATIO)), 0) + 2
-    sides = np.vstack([loads * free, values, (inertia @ start) * free])
+    sides = np.vstack([loads * free, values, (inertia @ starts) * free])
     responses = []
     for convection in convections:
         for shift in slowest * _SHIFT_RATIO ** np.arange(count):
@@ -62,11 +70,10 @@ def krylov_basis(
                 responses.append(first := solver.solve(right_sides) * free)
                 responses.append(solver.solve((inertia @ first) * free) * free)
 
-    exact = np.vstack([np.ones(layout.size), start, extra]) * free
+    exact = np.vstack([np.ones(layout.size), starts, extra]) * free
     rows = np.vstack([_EMPHASIS * _normalised(exact), _normalised(np.vstack(responses))])
     sizes, vectors = np.linalg.svd(np.linalg.qr(rows, mode="r"), full_matrices=False)[1:]
-    vectors = vectors[sizes > _NEGLIGIBLE] * free
-    return np.linalg.solve(np.linalg.cholesky(vectors @ (inertia @ vectors).T), vectors)
+    return vectors[sizes > _NEGLIGIBLE] * free
 
 
 def _normalised(rows: Floats) -> Floats:

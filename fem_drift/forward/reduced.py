@@ -25,6 +25,8 @@ _CHUNK = 128
 _ACCURACY, _MOST_TERMS = 1e-10, 128
 #: The step of complex differentiation (Squire and Trapp), which no rounding limits.
 _IMAGINARY = 1e-30
+#: The amounts at which the slowest decay is sought. It is a smooth function of them.
+_DECAY_PROBES = 9
 
 
 class Projection:
@@ -34,13 +36,15 @@ class Projection:
         values, loads: Rows that span the boundary values and the loads.
 
     Attributes:
-        frame: The basis and then the lifts, as rows.
+        frame: The basis, made orthonormal under the inertia, and then the lifts, as rows.
         generator: G without the drift.
     """
 
     def __init__(self, model: DiscreteModel, basis: Floats, values: Floats, loads: Floats) -> None:
+        moments = (model.space.layout.matrix(model.inertia) @ basis.T).T
+        scaling = np.linalg.inv(np.linalg.cholesky(basis @ moments.T))
+        basis, self._moments = scaling @ basis, scaling @ moments
         self._model, self._basis, self._load_count = model, basis, len(loads)
-        self._moments = (model.space.layout.matrix(model.inertia) @ basis.T).T
         self.frame = np.vstack([basis, values - self.coordinates(values) @ basis])
         self.generator = self.project(model.operator)
         self.generator[:, len(self.frame) :] = basis @ loads.T
@@ -123,6 +127,13 @@ class Steps:
         nudged = self._generator + 1j * _IMAGINARY * self._change
         return np.ascontiguousarray(self._fit(self._nodes, nudged).imag / _IMAGINARY)
 
+    @property
+    def slowest_decay(self) -> float:
+        """The least rate at which a disturbance fades, for any of the amounts."""
+        amounts = np.unique(self._radius * np.linspace(-1, 1, _DECAY_PROBES))
+        generators = self._generator + amounts[:, None, None] * self._change
+        return -float(np.linalg.eigvals(generators[..., : len(self._change)]).real.max())
+
     def matrices(self, steps: slice) -> Floats:
         """Those of some steps."""
         polynomials, (terms, *shape) = self._polynomials[steps], self._coefficients.shape
@@ -131,8 +142,12 @@ class Steps:
         return (polynomials @ self._coefficients.reshape(terms, -1)).reshape(-1, *shape)
 
     def march(self, start: Floats, inputs: Floats) -> Floats:
-        """Rows of y and then the inputs, for each step and for the end of the last."""
-        size = len(start)
+        """Rows of y and then its stages' (b, w), for each step and for the end of the last.
+
+        Args:
+            inputs: (b, w) at the scheme's ``times``.
+        """
+        size, inputs = len(start), self._scheme.stage_values(inputs).reshape(self.count, -1)
         rows = np.zeros((self.count + 1, size + inputs.shape[1]))
         rows[0, :size], rows[:-1, size:] = start, inputs
         for steps in self._chunks():

@@ -65,9 +65,9 @@ class BandAssembler:
         """Add a square block, no wider than the band, whose corner is B[first, first]."""
         self._matrix[first : first + len(block), first : first + len(block)] += block
 
-    def band(self, skipped: int) -> Floats:
-        """The band without its first few unknowns."""
-        return self._rows[skipped:-1, self._width :].copy()
+    def band(self, unknowns: slice) -> Floats:
+        """The band of some unknowns. Those after them must be empty."""
+        return self._rows[unknowns, self._width :].copy()
 
 
 class Cholesky:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import eigsh
 
 from fem_drift._typing import Floats
 from fem_drift.data.series import Series
@@ -17,6 +18,8 @@ _READINGS_PER_KNOT = 4
 _FEWEST_KNOTS, _MOST_KNOTS, _MOST_REMEMBERED = 20, 3000, 32
 #: The state has forgotten a disturbance once this share of it is left.
 _FORGOTTEN = 1e-3
+#: A drift or an unknown may lengthen the memory. It is followed up to this many intervals.
+_LONGEST_MEMORY = 4 * _MOST_REMEMBERED
 
 
 class Grid(NamedTuple):
@@ -30,7 +33,7 @@ class Grid(NamedTuple):
     end: float
     stepping: Stepping
     stride: int
-    memory: int
+    memory: int = 0
 
     @property
     def step(self) -> float:
@@ -46,6 +49,11 @@ class Grid(NamedTuple):
     def knots(self) -> Floats:
         """Their times."""
         return np.r_[self.times[: -1 : self.stride], self.end]
+
+    def remembering(self, decay: float) -> "Grid":
+        """With the memory of a state whose disturbances fade at this rate."""
+        intervals = np.ceil(_memory(decay) / (self.stride * self.step))
+        return self._replace(memory=int(min(intervals, len(self.knots) - 1, _LONGEST_MEMORY)))
 
     def refined(self) -> "Grid":
         """Twice the steps between the same knots."""
@@ -63,19 +71,23 @@ def choose_grid(
     default = min(readings * -(-_FEWEST_STEPS // readings), MOST_STEPS)
     stepping = Stepping(scheme, steps or default, 0)
 
-    memory = _memory(model)
+    memory = _memory(_decay_at_rest(model, span))
     spacing = max(
         _READINGS_PER_KNOT * series.pause, span / _MOST_KNOTS, min(memory, span) / _MOST_REMEMBERED
     )
     stride = max(round(min(spacing / span, 1 / _FEWEST_KNOTS) * stepping.steps), 1)
-    intervals = -(-stepping.steps // stride)
-    remembered = min(np.ceil(memory / span * stepping.steps / stride), intervals)
-    return Grid(begin, model.end, stepping, stride, int(remembered))
+    return Grid(begin, model.end, stepping, stride)
 
 
-def _memory(model: DiscreteModel) -> float:
-    """From the slowest mode of diffusion between the fixed ends. A drift only hastens it."""
-    space = model.space
-    resistance = np.mean(1 / model.nodal_diffusivity) * space.length
-    rate = (np.pi * model.fixed.sum() / 2) ** 2 / (resistance * model.inertia.sum())
-    return float(np.log(1 / _FORGOTTEN) / rate) if rate else np.inf
+def _memory(decay: float) -> float:
+    return float(np.log(1 / _FORGOTTEN) / decay) if decay > 0 else np.inf
+
+
+def _decay_at_rest(model: DiscreteModel, span: float) -> float:
+    """The rate of the slowest mode without a drift."""
+    free = np.flatnonzero(~model.fixed)
+    if len(free) < 2:
+        return np.inf
+    A, M = (model.space.layout.matrix(e)[free][:, free] for e in (model.operator, model.inertia))
+    shift = -max(1 / span, model.speed / model.inertia.sum())  # A alone may be singular
+    return float(eigsh(A.tocsc(), 1, M.tocsc(), sigma=shift, v0=np.ones(len(free)))[0][0])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_drift._typing import Floats, Mask
+from fem_drift.bayes import robust
 from fem_drift.bayes.checks import BLUR, TIME_ERROR
 from fem_drift.bayes.continuation import Found, follow, search
 from fem_drift.bayes.estimate import (
@@ -18,6 +19,7 @@ from fem_drift.bayes.estimate import (
 )
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.posterior import half_width, shares_of
+from fem_drift.bayes.series import nuisances, outliers
 from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import MOST_STEPS, choose_grid
 from fem_drift.bayes.series.misfit import SeriesMisfit
@@ -35,6 +37,8 @@ _NUDGE = 1e-4
 _NORMAL_QUANTILE = 1.96
 #: Noise below this share of the data's range is not worth more steps.
 _FAINT_NOISE = 1e-3
+#: The outliers have settled when a new fit changes this share of them: those right at the bar.
+_BORDERLINE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,12 +47,14 @@ class SeriesEstimate(BayesEstimate):
 
     Attributes:
         predicted: The fit at each reading.
-        inner: The readings that were fitted. The others gave boundary values.
+        inner: The readings that were fitted. The others gave boundary values, or are outliers.
+        inliers: The series without those outliers.
         diffusivity_change: By how much the readings would change log D, with its 95% half-width.
     """
 
     predicted: Floats
     inner: Mask
+    inliers: Series
     errors: Errors
     diffusivity_change: tuple[float, float] | None
 
@@ -60,11 +66,14 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     shape: Shape = (
         VaryingInTime(model, grid.knots) if in_time else steady_shape(model, settings.varies)
     )
-    misfit = SeriesMisfit(shape, model, series, grid, settings.petsc_options)
+    marked = outliers.spikes(series) if settings.robust else np.zeros(len(series.y), dtype=bool)
+    misfit = SeriesMisfit(shape, model, series.without(marked), grid, settings.petsc_options)
     solver = GaussNewton(misfit, settings)
     solver.announce(np.zeros(shape.size))
 
     found, time_error = search(solver), None
+    if settings.robust:
+        misfit, found, marked = _without_outliers(solver, misfit, found, series, marked)
     while found.iterate.converged:
         finer = replace(misfit, grid=misfit.grid.refined())
         time_error = _effect_of_steps(misfit, finer, found.iterate)
@@ -84,14 +93,17 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     common = _NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
     band = band_of(solver, iterate, candidates, shares_of(candidates), widening, common)
 
-    point = _point(iterate)
-    predicted = misfit.fit(point)
-    scatter = np.sqrt(np.mean((series.y - predicted)[misfit.inner] ** 2))
+    predicted = misfit.fit(iterate.parameters, series)
+    inner = nuisances.inner_readings(model, series) & ~marked
+    scatter = np.sqrt(np.mean((series.y - predicted)[inner] ** 2))
     noise = series.sigma if isinstance(series.sigma, float) else float(scatter)
-    change = _diffusivity_change(solver, misfit, iterate) if iterate.converged else None
+    listed = outliers.listed(series, predicted, marked)
+    unknowns = model.problem.unknowns
+    is_fitted = any(model.problem.diffusivity.holds(u.constant) for u in unknowns.values())
+    is_checked = iterate.converged and not is_fitted
     return SeriesEstimate(
         drift=band.drift,
-        fits=[ExperimentFit(point.profile, noise, None, None)],
+        fits=[ExperimentFit(_point(iterate).profile, noise, None, None, outliers=listed)],
         convergence=convergence_of(
             solver, iterate, misfit.solves, misfit.grid.stepping, time_error
         ),
@@ -99,10 +111,26 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         band=band,
         hit_limit=found.hit_limit and iterate is found.iterate,
         predicted=predicted,
-        inner=misfit.inner,
+        inner=inner,
+        inliers=misfit.series,
         errors=errors,
-        diffusivity_change=change,
+        diffusivity_change=_diffusivity_change(solver, misfit, iterate) if is_checked else None,
     )
+
+
+def _without_outliers(
+    solver: GaussNewton, misfit: SeriesMisfit, found: Found, whole: Series, marked: Mask
+) -> tuple[SeriesMisfit, Found, Mask]:
+    """Set aside the inner readings far from the fit and search again, until the two agree."""
+    inner = nuisances.inner_readings(misfit.model, whole)
+    for _ in range(robust.MOST_ROUNDS):
+        fit = misfit.fit(found.iterate.parameters, whole)
+        far = np.where(inner, outliers.far_from(whole, fit, inner), marked)
+        if np.sum(far != marked) <= _BORDERLINE * np.sum(far):
+            break
+        solver.use(misfit := replace(misfit, series=whole.without(far)))
+        found, marked = search(solver), far
+    return misfit, found, marked
 
 
 def _point(iterate: Iterate) -> BandedPoint:
@@ -166,9 +194,9 @@ def _diffusivity_change(
 ) -> tuple[float, float]:
     """Set D free in the linearised problem, with a prior of a factor of e either way."""
     parameters = iterate.parameters
-    column = (misfit.residual(parameters) - misfit.residual(parameters, _NUDGE)) / _NUDGE
+    point = misfit.linearise(parameters, free_diffusivity=True)
     prior = iterate.posterior.prior.extended(np.eye(1))
-    freed = misfit.linearise(parameters, column).posterior(prior, solver.noise, iterate.weight)
+    freed = point.posterior(prior, solver.noise, iterate.weight)
     optimum = freed.optimum(freed.best_weight)
     reach = half_width([freed], np.ones(1), optimum, np.eye(1, len(optimum), len(parameters)))[0]
     return float(optimum[-1]), float(reach)

@@ -7,7 +7,7 @@ with the drift, so that they neither bias it nor narrow its band.
 import numpy as np
 from scipy import sparse
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Mask
 from fem_drift.data import polynomials
 from fem_drift.data.series import Sensor, Series
 from fem_drift.errors import InputError
@@ -37,6 +37,11 @@ def boundary_sensors(model: DiscreteModel, series: Series) -> list[Sensor]:
     return found
 
 
+def inner_readings(model: DiscreteModel, series: Series) -> Mask:
+    """Those of all other sensors."""
+    return ~np.isin(series.x, [sensor.position for sensor in boundary_sensors(model, series)])
+
+
 def boundary_prior(sensor: Sensor, knots: Floats, series: Series) -> sparse.csr_array:
     """Rows for a correction at the knots, in ranges of the data.
 
@@ -44,7 +49,10 @@ def boundary_prior(sensor: Sensor, knots: Floats, series: Series) -> sparse.csr_
     """
     noise = max(sensor.noise, series.least_sigma) / series.spread
     at_readings = polynomials.interpolation_matrix(knots, sensor.times, 1)
-    change = np.sqrt(np.mean(np.diff(sensor.at(knots)) ** 2)) / series.spread
+    # Between knots that have readings, since the straight line across a gap is too calm.
+    is_seen = at_readings.sum(axis=0) > 0
+    changes = np.diff(sensor.at(knots))[is_seen[1:] & is_seen[:-1]]
+    change = np.sqrt(np.mean(changes**2)) / series.spread if len(changes) else 1.0
     steps = sparse.eye(len(knots) - 1, len(knots), 1) - sparse.eye(len(knots) - 1, len(knots))
     walk = steps / (_WANDERING * max(change, noise))
     return sparse.csr_array(sparse.vstack([at_readings / noise, walk, sparse.eye(len(knots))]))

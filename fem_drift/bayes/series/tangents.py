@@ -1,4 +1,4 @@
-"""The tangent linear model of a series, from one knot to the next.
+"""The tangent linear model of a series, a few knots at a time.
 
 It carries only the parameters that the state still remembers, which keeps its cost linear.
 """
@@ -11,13 +11,17 @@ from fem_drift.forward.reduced import Steps
 
 #: A sensitivity below this is set to zero before it underflows, which would be slow.
 _VANISHED = 1e-100
+#: The most intervals, and about the most steps, in a stretch. Fewer cost more calls, and more
+#: widen the band of the normal equations.
+_MOST_INTERVALS, _MOST_STEPS = 8, 64
 
 
 class Tangents:
     """Derivatives of the coordinates in the frame, in a column for each parameter.
 
-    The first ``window`` columns belong to the remembered knots, ``per_knot`` to each: the drift if
-    it varies in time, then each logged value. Those of the ``lasting`` parameters follow.
+    The first ``window`` columns belong to the knots that are ``remembered`` and then to those of
+    a stretch of ``intervals``, ``per_knot`` to each: the drift if it varies in time, then each
+    logged value. Those of the ``lasting`` parameters follow.
 
     Args:
         rows: From ``Steps.march``.
@@ -43,7 +47,9 @@ class Tangents:
         self._by_shape = None if changes is None else steps.by_directions(changes)
         self._size, self._shaping = starts.shape[1], 0 if changes is None else len(changes)
         self.per_knot = (changes is None) + self._logged
-        self.window = self.per_knot * (grid.memory + 2)
+        self.intervals = int(np.clip(_MOST_STEPS // grid.stride, 1, _MOST_INTERVALS))
+        self.remembered = self.per_knot * grid.memory
+        self.window = self.remembered + self.per_knot * (self.intervals + 1)
         self.lasting = self._shaping + self._fitted + len(starts)
         self._identity = np.eye(self._size)
         self._latest = np.zeros((self._size, self.window + self.lasting))
@@ -55,21 +61,19 @@ class Tangents:
 
     def start_with(self, columns: Floats) -> None:
         """Set how the first y follows the drift, and then the logged and the fitted values."""
-        knot = self.window - 2 * self.per_knot + np.arange(self.per_knot)
+        knot = self.remembered + np.arange(self.per_knot)
         lasting = self.window + np.arange(self._shaping + self._fitted)
         order = np.r_[lasting[: self._shaping], knot, lasting[self._shaping :]]
         self._latest[:, order] = columns
 
-    def advance(self, interval: int, readers: Floats) -> Floats:
-        """What some sensors see at the ends of this interval's steps: (time, sensor, parameter).
+    def advance(self, steps: slice, readers: Floats) -> Floats:
+        """What some sensors see at the ends of a stretch's steps: (time, sensor, parameter).
 
-        Call it for each interval in turn. Only the response to the state at the knot, and to the
-        parameters that act within the interval, is stepped. The older ones follow from the first.
+        Call it for each stretch in turn. Only the response to the state at its start, and to the
+        parameters that act within it, is stepped. The older ones follow from the first.
         """
-        size, first = self._size, interval * self._grid.stride
-        steps = slice(first, min(first + self._grid.stride, self._steps.count))
-        matrices = self._steps.matrices(steps)
-        acting = slice(self.window - 2 * self.per_knot, self.window + self._shaping + self._fitted)
+        size, matrices = self._size, self._steps.matrices(steps)
+        acting = slice(self.remembered, self.window + self._shaping + self._fitted)
         states = np.zeros(
             (len(matrices) + 1, size + self._lifts, size + acting.stop - acting.start)
         )
@@ -78,20 +82,26 @@ class Tangents:
         for matrix, now, ahead in zip(matrices[:, :, :size], states[:, :size], states[1:, :size]):
             ahead += matrix @ now
 
-        responses = np.vstack([*(readers @ states), states[-1, :size]])
+        seen = (readers @ states).reshape(-1, states.shape[2])
+        responses = np.vstack([seen, states[-1, :size]])
         rows = responses[:, :size] @ self._latest
         rows[:, acting] += responses[:, size:]
-        latest, remembered = rows[-size:], self.window - self.per_knot
-        self._latest[:, :remembered] = latest[:, self.per_knot : self.window]
-        lasting = latest[:, self.window :]
-        self._latest[:, self.window :] = lasting * (np.abs(lasting) > _VANISHED)
+        latest = rows[-size:] * (np.abs(rows[-size:]) > _VANISHED)
+        kept = self.remembered + self.per_knot
+        self._latest[:, :kept] = latest[:, self.window - kept : self.window]
+        self._latest[:, self.window :] = latest[:, self.window :]
         return rows[:-size].reshape(len(states), len(readers), rows.shape[1])
+
+    def _hats(self, count: int) -> Floats:
+        """Each knot's share at the ends of so many steps. The last interval may be short."""
+        knots = np.r_[0 : count : self._grid.stride, count]
+        places = np.interp(np.arange(count + 1), knots, np.arange(len(knots)))
+        return np.maximum(1 - np.abs(places[:, None] - np.arange(self.intervals + 1)), 0)
 
     def _force(self, states: Floats, matrices: Floats, steps: slice) -> None:
         """Enter what each acting parameter adds in each step, and its own boundary values."""
         size, count, forced = self._size, len(matrices), states[1:, : self._size]
-        rise = np.arange(count + 1) / count
-        hats, knots = np.column_stack([1 - rise, rise]), 2 * self.per_knot
+        hats, knots = self._hats(count), self.window - self.remembered
         if self._by_amount is not None:
             middles = (hats[1:, None] + hats[:-1, None]) / 2
             forced[:, :, 0 : knots : self.per_knot] = self._by_amount[steps, :, None] * middles
