@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from fem_drift._typing import Floats, Indices, Mask
-from fem_drift.data import noise, polynomials
+from fem_drift.data import noise
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Block, Origin
 from fem_drift.discrete.space import Space
 
-#: A pause this many times as long as a sensor's usual one is a gap, which no cubic may bridge.
-_GAP = 3.5
 #: No sensor is truer than this share of the record's range.
 _LEAST_NOISE = 1e-5
 
@@ -35,14 +33,6 @@ class Sensor:
         """σ as the roughness of its readings shows it."""
         block = Block(self.times[:, None], self.values, None)
         return noise.assess(block, np.ptp(self.times) or 1, 0).level
-
-    def at(self, times: Floats) -> Floats:
-        """Cubic between close readings, linear across a gap, and level beyond the ends."""
-        values = np.interp(times, self.times, self.values)
-        gaps = np.r_[1, 1, np.diff(self.times) > _GAP * self.pause, 1, 1]
-        is_close = np.convolve(gaps, np.ones(3), "valid")[np.searchsorted(self.times, times)] == 0
-        values[is_close] = polynomials.on_grid([self.times], self.values, times[is_close, None], 3)
-        return values
 
 
 @dataclass(frozen=True, eq=False)

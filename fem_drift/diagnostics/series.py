@@ -18,8 +18,13 @@ from fem_drift.forward.assembly import DiscreteModel
 _STRONG = 3.0
 #: A strong drift counts as unresolved where the band's half-width is this share of it.
 _LOOSE = 0.2
+#: Against the flow the signal fades as exp(−Pe). With a band of this Péclet number, what is left of
+#: it is under 5 σ, so that any stronger drift may fit as well.
+_FADED = 0.4
 #: A band that is wider than the drift, and than this Péclet number, is of no use.
 _USELESS = 0.5
+#: With this share of noise in it, a signal is too weak for the band to be more than a guess.
+_FEIGNED = 0.4
 #: A stretch counts from this share of the record on, and is wide at this many times the usual band.
 _STRETCH, _FAR_WIDER = 0.03, 4
 #: A misfit counts from this many times the sensors' noise, and this share of the readings' range.
@@ -65,7 +70,11 @@ def _of_band(
     # Against the flow, word of an end gets only as far as diffusion carries it.
     distance = np.where(drift < 0, inner.min() - space.lower, space.upper - inner.max())
     peclet = np.abs(drift) * distance / model.typical_diffusivity
-    is_strong = (peclet > _STRONG) & (reach > _LOOSE * np.abs(drift))
+    is_feigned = estimate.feigned > _FEIGNED
+    is_loose = (reach > _LOOSE * np.abs(drift)) | is_feigned
+    liveliest = np.sign(series.sensors[0].values.std() - series.sensors[-1].values.std())
+    is_loose |= (drift * liveliest < 0) & (reach * distance > _FADED * model.typical_diffusivity)
+    is_strong = (peclet > _STRONG) & is_loose
     typical = max(np.sqrt(np.mean(drift**2)), model.least_drift)
     is_weak = reach > max(typical, _USELESS * model.speed)
     is_wide = reach > max(_FAR_WIDER * np.median(reach), typical / 2)
@@ -75,7 +84,7 @@ def _of_band(
             peclet=peclet[is_strong].max(),
             distance=distance[is_strong].max(),
         )
-    elif is_weak.mean() > 0.5:
+    elif is_feigned or is_weak.mean() > 0.5:
         yield catalogue.WEAK_SIGNAL(reach=np.median(reach), typical=typical)
     elif (is_weak | is_wide).mean() > _STRETCH:
         where = _where(series, estimate, is_weak | is_wide)

@@ -39,6 +39,8 @@ _NORMAL_QUANTILE = 1.96
 _FAINT_NOISE = 1e-3
 #: The outliers have settled when a new fit changes this share of them: those right at the bar.
 _BORDERLINE = 0.1
+#: A larger share of feigned signal cannot be told from all of it.
+_MOST_FEIGNED = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,7 @@ class SeriesEstimate(BayesEstimate):
         predicted: The fit at each reading.
         inner: The readings that were fitted. The others gave boundary values, or are outliers.
         inliers: The series without those outliers.
+        feigned: The share of the signal that may be noise in the logged ends.
         diffusivity_change: By how much the readings would change log D, with its 95% half-width.
     """
 
@@ -56,6 +59,7 @@ class SeriesEstimate(BayesEstimate):
     inner: Mask
     inliers: Series
     errors: Errors
+    feigned: float
     diffusivity_change: tuple[float, float] | None
 
 
@@ -89,7 +93,9 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         iterate = most_probable_prior(solver, iterate)
     candidates = under_each_prior(solver, iterate)
     lasting = np.sqrt(errors.lasting**2 - errors.passing**2) * in_time
-    widening = errors.passing / errors.typical if in_time else 1.0
+    # Noise in a logged end passes for signal, so that part of the information is taken back.
+    feigned = _feigned_share(misfit, iterate.parameters, sensitivity)
+    widening = (errors.passing / errors.typical if in_time else 1.0) / (1 - feigned)
     common = _NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
     band = band_of(solver, iterate, candidates, shares_of(candidates), widening, common)
 
@@ -114,6 +120,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         inner=inner,
         inliers=misfit.series,
         errors=errors,
+        feigned=feigned,
         diffusivity_change=_diffusivity_change(solver, misfit, iterate) if is_checked else None,
     )
 
@@ -144,7 +151,7 @@ def _effect_of_steps(misfit: SeriesMisfit, finer: SeriesMisfit, iterate: Iterate
     change = residual - finer.residual(iterate.parameters)
     faint = _FAINT_NOISE * misfit.series.spread * np.linalg.norm(misfit.weights)
     blur = np.linalg.norm(change) / max(np.linalg.norm(residual), faint)
-    sensitivity = _sensitivity(misfit, iterate)
+    sensitivity = _sensitivity(misfit, iterate.parameters)
     shift = np.zeros(misfit.size)
     shift[: misfit.shape.size] = change @ sensitivity / (sensitivity @ sensitivity + 1e-300)
     # A shift well within the band is no error to speak of, however small the drift.
@@ -154,11 +161,17 @@ def _effect_of_steps(misfit: SeriesMisfit, finer: SeriesMisfit, iterate: Iterate
     return max(float(moved), TIME_ERROR * min(float(blur), 1) / BLUR)
 
 
-def _sensitivity(misfit: SeriesMisfit, iterate: Iterate) -> Floats:
+def _sensitivity(misfit: SeriesMisfit, parameters: Floats) -> Floats:
     """Of each weighted reading to the level of the drift."""
-    nudged = iterate.parameters.copy()
+    nudged = parameters.copy()
     nudged[: misfit.shape.size] += _NUDGE
-    return (misfit.residual(iterate.parameters) - misfit.residual(nudged)) / _NUDGE
+    return (misfit.residual(parameters) - misfit.residual(nudged)) / _NUDGE
+
+
+def _feigned_share(misfit: SeriesMisfit, parameters: Floats, sensitivity: Floats) -> float:
+    """How much of the squared sensitivity the noise of the logged ends would give by itself."""
+    feigned = _sensitivity(misfit, misfit.noisier(parameters)) - _sensitivity(misfit, parameters)
+    return min(float(feigned @ feigned / (sensitivity @ sensitivity + 1e-300)), _MOST_FEIGNED)
 
 
 def _allow_for_model_error(
@@ -175,7 +188,7 @@ def _allow_for_model_error(
         freedoms = [each.posterior.freedom(each.weight) for each in stops]
         deviances = map(residuals.deviance, (_point(each).residual for each in stops), freedoms)
         iterate = stops[int(np.argmin(list(deviances)))]
-    sensitivity, posterior = _sensitivity(misfit, iterate), iterate.posterior
+    sensitivity, posterior = _sensitivity(misfit, iterate.parameters), iterate.posterior
     # A stated σ is a floor. It is one in the units of the weighted readings.
     sigma = max(posterior.sigma(iterate.weight), float(misfit.series.sigma is not None))
     errors = residuals.errors(_point(iterate).residual, sensitivity, sigma)

@@ -91,6 +91,7 @@ class SeriesMisfit:
         probes = self._readings.probes
         self._state = SeriesState(self.shape, model, series, grid, probes, self.options)
         self.size, self.constants = self._state.size, self._state.constants
+        self.noisier = self._state.noisier
         self._latest: dict[bytes, History] = {}
 
     @property

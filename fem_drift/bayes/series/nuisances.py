@@ -6,9 +6,11 @@ with the drift, so that they neither bias it nor narrow its band.
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from fem_drift._typing import Floats, Mask
 from fem_drift.data import polynomials
+from fem_drift.data.course import course_of
 from fem_drift.data.series import Sensor, Series
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
@@ -19,6 +21,10 @@ _AT_THE_END = 1e-4
 _FEWEST_MODES, _MOST_MODES = 10, 24
 #: In a gap a boundary value may wander this many times as fast as it does elsewhere.
 _WANDERING = 2.0
+#: A pause this many times as long as a sensor's usual one is a gap, which no cubic may bridge.
+_GAP = 3.5
+#: A knot whose share of all readings is below this has one only by rounding.
+_GRAZING = 1e-6
 
 
 def boundary_sensors(model: DiscreteModel, series: Series) -> list[Sensor]:
@@ -42,20 +48,57 @@ def inner_readings(model: DiscreteModel, series: Series) -> Mask:
     return ~np.isin(series.x, [sensor.position for sensor in boundary_sensors(model, series)])
 
 
-def boundary_prior(sensor: Sensor, knots: Floats, series: Series) -> sparse.csr_array:
-    """Rows for a correction at the knots, in ranges of the data.
+class LoggedEnd:
+    """A sensor's boundary value, which a correction at the knots is to complete.
 
-    It is as small as the noise where the sensor has readings, and a random walk where it has none.
+    Noise that no correction can reach would favour whichever drift damps it. So the value follows
+    the readings at the knots, and only their smooth course in between.
+
+    Attributes:
+        noise: The sensor's σ.
     """
-    noise = max(sensor.noise, series.least_sigma) / series.spread
-    at_readings = polynomials.interpolation_matrix(knots, sensor.times, 1)
-    # Between knots that have readings, since the straight line across a gap is too calm.
-    is_seen = at_readings.sum(axis=0) > 0
-    changes = np.diff(sensor.at(knots))[is_seen[1:] & is_seen[:-1]]
-    change = np.sqrt(np.mean(changes**2)) / series.spread if len(changes) else 1.0
-    steps = sparse.eye(len(knots) - 1, len(knots), 1) - sparse.eye(len(knots) - 1, len(knots))
-    walk = steps / (_WANDERING * max(change, noise))
-    return sparse.csr_array(sparse.vstack([at_readings / noise, walk, sparse.eye(len(knots))]))
+
+    def __init__(self, sensor: Sensor, knots: Floats, series: Series) -> None:
+        self._knots, self._spread = knots, series.spread
+        self._course = course_of(sensor.times, sensor.values)
+        self.noise = max(self._course.noise or sensor.noise, series.least_sigma)
+        self._at_readings = polynomials.interpolation_matrix(knots, sensor.times, 1)
+        after = np.clip(np.searchsorted(sensor.times, knots), 1, len(sensor.times) - 1)
+        distance = np.abs(sensor.times[[after - 1, after]] - knots).min(axis=0)
+        is_read = self._at_readings.sum(axis=0) > _GRAZING
+        self._is_seen = is_read | (distance < _GAP / 2 * sensor.pause)
+        self._at_knots = self._course.at(knots)
+        rows = self.prior_rows()
+        rest = self._at_readings.T @ (sensor.values - self._course.at(sensor.times))
+        self._rest = spsolve((rows.T @ rows).tocsc(), rest) * (self._spread / self.noise) ** 2
+
+    def at(self, times: Floats) -> Floats:
+        """In a gap it is straight from knot to knot, so that a correction can undo its kinks."""
+        knots, seen = self._knots, self._is_seen
+        is_covered = np.interp(times, knots, 1.0 * seen) == 1
+        straight = np.interp(times, knots[seen], self._at_knots[seen])
+        values = np.where(is_covered, self._course.at(times), straight)
+        return values + np.interp(times, knots, self._rest)
+
+    def prior_rows(self) -> sparse.csr_array:
+        """For the correction, in ranges of the data.
+
+        It is as small as the noise where there are readings, and a random walk where there are none.
+        """
+        count, changes = len(self._knots), np.diff(self._at_knots)
+        changes = changes[self._is_seen[1:] & self._is_seen[:-1]]
+        change = np.sqrt(np.mean(changes**2)) if len(changes) else self._spread
+        steps = sparse.eye(count - 1, count, 1) - sparse.eye(count - 1, count)
+        rows = [self._at_readings / self.noise, steps / (_WANDERING * max(change, self.noise))]
+        return sparse.csr_array(
+            sparse.vstack([*(self._spread * r for r in rows), sparse.eye(count)])
+        )
+
+    def typical_error(self, random: np.random.Generator) -> Floats:
+        """A correction of the size that the noise alone leaves at the knots."""
+        counts = self._at_readings.sum(axis=0)
+        sizes = self.noise / self._spread / np.sqrt(np.maximum(counts, 1)) * (counts > _GRAZING)
+        return sizes * random.standard_normal(len(counts))
 
 
 def initial_profile(model: DiscreteModel, series: Series) -> Floats:

@@ -7,20 +7,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fem_drift._typing import Floats, Mask
 from fem_drift.bayes import robust
+from fem_drift.data.course import FEWEST_READINGS, course_of
 from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Series
 
 #: A median of this many slopes or readings stays sound beside three spikes in a row.
 _NEIGHBOURS = 7
-#: A sensor with fewer readings has no scatter of its own to judge them by.
-_FEWEST_READINGS = 30
 
 
 def spikes(series: Series) -> Mask:
     """The readings that leave their sensor's course and come back. No fit checks a logged end."""
     marked = np.zeros(len(series.y), dtype=bool)
     for sensor, own in zip(series.sensors, series.readings_of):
-        if len(sensor.times) >= _FEWEST_READINGS:
+        if len(sensor.times) >= FEWEST_READINGS:
             is_spike = _is_spike(sensor.times, sensor.values, series.least_sigma)
             marked[own] = np.isin(series.times[own], sensor.times[is_spike])
     return marked
@@ -36,7 +35,10 @@ def _is_spike(times: Floats, values: Floats, least: float) -> Mask:
     sides = _running_median(rest, _NEIGHBOURS)
     before, after = rest - sides[: len(rest)], rest - sides[-len(rest) :]
     excess = np.minimum(np.abs(before), np.abs(after)) * (before * after > 0)
-    return robust.is_lone(rest, least) & robust.is_outlier(excess, least)
+    suspects = robust.is_lone(rest, least) & robust.is_outlier(excess, least)
+    # Medians lag in a bend, and beside a spike. The course of the other readings does not.
+    course = course_of(times[~suspects], values[~suspects])
+    return suspects & robust.is_outlier(values - course.at(times), least)
 
 
 def _running_median(values: Floats, padding: int) -> Floats:
@@ -52,7 +54,7 @@ def far_from(series: Series, fit: Floats, inner: Mask) -> Mask:
     marked = np.zeros(len(residual), dtype=bool)
     marked[inner] = robust.is_outlier(residual[inner], least)
     for own in series.readings_of:
-        if len(own) >= _FEWEST_READINGS:
+        if len(own) >= FEWEST_READINGS:
             marked[own] &= robust.is_outlier(residual[own], least)
     return marked
 

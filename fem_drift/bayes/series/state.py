@@ -62,7 +62,6 @@ class SeriesState:
         probes: Rows that read the sensors to be fitted.
 
     Attributes:
-        logging: The sensors that give boundary values.
         in_time: The numbers of the parameters at the knots: (knot, kind).
     """
 
@@ -77,7 +76,8 @@ class SeriesState:
     ) -> None:
         self._shape, self._model, self._series, self._grid = shape, model, series, grid
         self._probes, self._options = probes, options
-        self.logging = nuisances.boundary_sensors(model, series)
+        sensors = nuisances.boundary_sensors(model, series)
+        self._ends = [nuisances.LoggedEnd(sensor, grid.knots, series) for sensor in sensors]
         self.constants = Constants([model.problem])
         self._is_in_time = isinstance(shape, VaryingInTime)
         self.is_uniform = self._is_in_time or shape.size == 1
@@ -87,7 +87,7 @@ class SeriesState:
             self._start_modes = nuisances.initial_modes(model, series)
 
         knots = len(grid.knots)
-        sizes = shape.size, len(model.fitted), len(self._start_modes), len(self.logging) * knots
+        sizes = shape.size, len(model.fitted), len(self._start_modes), len(self._ends) * knots
         ends = np.cumsum([0, *sizes])
         _, self._fitted, self._initial, self._logged = (slice(*p) for p in itertools.pairwise(ends))
         self.size = int(ends[-1]) + len(self.constants)
@@ -95,7 +95,7 @@ class SeriesState:
 
         span, steps = grid.end - grid.begin, grid.stepping.steps
         self._stage_times = grid.begin + grid.stepping.scheme.times(span, steps)
-        self._from_readings = [sensor.at(self._stage_times) for sensor in self.logging]
+        self._from_readings = [end.at(self._stage_times) for end in self._ends]
         for end in model.fitted @ model.space.layout.points[:, 0]:
             nearest = min(series.sensors, key=lambda sensor: abs(sensor.position - end))
             self._from_readings.append(np.full(len(self._stage_times), nearest.values.mean()))
@@ -104,11 +104,16 @@ class SeriesState:
 
     def prior_rows(self) -> sparse.csr_array:
         """Rows with a standard normal prior, for all parameters but the drift's."""
-        knots, series = self._grid.knots, self._series
         rows = [np.eye(len(self._model.fitted)) / BROAD, np.eye(len(self._start_modes))]
-        rows += [nuisances.boundary_prior(sensor, knots, series) for sensor in self.logging]
+        rows += [end.prior_rows() for end in self._ends]
         rows += [np.eye(len(self.constants))]
         return sparse.block_diag([sparse.csr_array(each) for each in rows], "csr")
+
+    def noisier(self, parameters: Floats) -> Floats:
+        """The parameters with the noise of the logged ends once more, always by the same draw."""
+        random, noisier = np.random.default_rng(0), parameters.copy()
+        noisier[self._logged] += np.ravel([end.typical_error(random) for end in self._ends])
+        return noisier
 
     def _stated(self, parameters: Floats) -> _Stated:
         """The logged and the fitted values come first, then the stated ones and the loads."""
@@ -176,7 +181,7 @@ class SeriesState:
         change = projection.convection(shape.unit_field)
         steps = Steps(generator, change, amounts, grid.stepping.scheme, grid.step)
 
-        values, logged = values.copy(), len(self.logging)
+        values, logged = values.copy(), len(self._ends)
         for k, correction in enumerate(parameters[self._logged].reshape(logged, len(grid.knots))):
             values[:, k] += spread * np.interp(self._stage_times, grid.knots, correction)
         values[:, logged : logged + len(model.fitted)] += spread * parameters[self._fitted]
@@ -195,7 +200,7 @@ class SeriesState:
         if not self._is_in_time:
             changes = projection.convections(self._shape.directions(parameters))
         starts, spread = projection.coordinates(self._start_modes), self._series.spread
-        lifts = len(self.logging), len(self._model.fitted), len(projection.frame) - size
+        lifts = len(self._ends), len(self._model.fitted), len(projection.frame) - size
         grid = self._grid.remembering(history.steps.slowest_decay)
         tangents = Tangents(grid, history.steps, history.rows, changes, starts, lifts, spread)
         if self._starts_steady:
