@@ -24,11 +24,11 @@ def stream(t: np.ndarray) -> np.ndarray:
     return 16 + 3 * np.sin(day) + 0.6 * np.sin(2 * day + 1) + 1.5 * np.sin(day / 9.3)
 
 
-def readings(flux: Curve, depths: np.ndarray, times: np.ndarray, top: Curve = stream) -> np.ndarray:
+def readings(flux: Curve, depths: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Temperatures (time, depth), by central differences and Crank–Nicolson."""
     t = np.arange(-_LEAD * _STEPS_PER_DAY, times[-1] * _STEPS_PER_DAY + 2) / _STEPS_PER_DAY
     x, half = np.linspace(0, _DEPTH, _CELLS + 1), (t[1] - t[0]) / 2 / CAPACITY
-    surface = top(t)
+    surface = stream(t)
     u, kept = np.interp(x, [0, _DEPTH], [surface[0], 11]), np.empty((len(t), len(depths)))
     spread, kept[0] = half * DIFFUSIVITY / x[1] ** 2, np.interp(depths, x, u)
     ones = np.ones(_CELLS - 1)
@@ -38,9 +38,8 @@ def readings(flux: Curve, depths: np.ndarray, times: np.ndarray, top: Curve = st
         u[0] = surface[step]
         load[0] += above * u[0]
         load[-1] += below * u[-1]
-        u[1:-1] = lapack.dgtsv(-above * ones[1:], (1 + 2 * spread) * ones, -below * ones[1:], load)[
-            3
-        ]
+        diagonals = -above * ones[1:], (1 + 2 * spread) * ones, -below * ones[1:]
+        u[1:-1] = lapack.dgtsv(*diagonals, load)[3]
         kept[step] = np.interp(depths, x, u)
     return np.column_stack([np.interp(times, t, column) for column in kept.T])
 

@@ -15,6 +15,10 @@ EXPECTED = {
     "hole": (r"error (\S+),|(\d+) warnings", [(0, 0.02), (0, 0)]),
     "own_mesh": (r"error (\S+),|(\d+) warnings", [(0, 5e-3), (0, 0)]),
     "paper": (r"error (\S+)|(\d+) without", [(0, 3e-4)] * 4 + [(0, 0.22), (2, 100)] * 4),
+    "streambed": (
+        r"error (\S+),|covers (\d+)|conductivity (\d\S+)",
+        [(0, 0.04), (88, 100), (0, 0.04), (88, 100), (1.47, 1.53)],
+    ),
 }
 
 

@@ -1,4 +1,4 @@
-"""Follow the README and the tutorial block by block, and hold the manual against the code."""
+"""Follow the README and the tutorials block by block, and hold the manual against the code."""
 
 import inspect
 import re
@@ -46,7 +46,7 @@ def shell(tmp_path):
     return call
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/streambed.md"])
 def test_every_block_runs_and_prints_what_the_page_shows(page, shell, tmp_path):
     printed = None
     for language, name, text in blocks(page):

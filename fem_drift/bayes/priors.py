@@ -18,8 +18,9 @@ _ROUGH_ODDS = 2.0
 #: The share of the domain over which the smooth one's slope persists, and the share of that
 #: slope's variance which is left rough, to keep its covariance regular.
 _SMOOTH_LENGTH, _NUGGET = 0.3, 1e-8
-#: The same for a drift in time, in knots. A record has no length of its own.
-_PERSISTENCES_IN_TIME = {0.0: 1, 3.0: 1, 12.0: 1}
+#: For each candidate prior in time, the knots over which the slope persists: a record has no length
+#: of its own. With two lengths the curvature persists too.
+_PERSISTENCES_IN_TIME = (), (3.0,), (12.0,), (4.0, 4.0), (12.0, 12.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,20 @@ def priors_in_time(count: int) -> list[Prior]:
     """Walks through many even knots, whose steps are autoregressive. Each row is short."""
     priors, cells = [], count - 1
     steps = sparse.csr_array(sparse.eye(cells, count, 1) - sparse.eye(cells, count))
-    for persistence, odds in _PERSISTENCES_IN_TIME.items():
-        rho = np.exp(-1 / persistence) if persistence else 0.0
-        scale = np.r_[1, np.full(cells - 1, 1 / np.sqrt(1 - rho**2))]
-        innovations = sparse.diags([scale, -rho * scale[1:]], [0, -1], shape=(cells, cells))
-        # So that τ is the typical change over the whole record.
-        spread = np.sqrt(cells * min((1 + rho) / (1 - rho), cells))
-        priors.append(_of_drift(np.eye(1, count)[0], spread * innovations @ steps, odds))
+    for persistences in _PERSISTENCES_IN_TIME:
+        # Each filter keeps a steady slope as it is, so τ is the typical change over the record.
+        taps, response = np.ones(1), np.ones(1)
+        for length in persistences:
+            rho = np.exp(-1 / length)
+            taps = np.convolve(taps, [1, -rho]) / (1 - rho)
+            response = np.convolve(response, (1 - rho) * rho ** np.arange(20 * length))
+        innovations = sparse.lil_array((cells, cells))
+        for lag, tap in enumerate(taps[:cells]):
+            innovations.setdiag(tap, -lag)
+        # The first steps have no past to follow, and take the stationary covariance.
+        first = np.arange(min(len(persistences), cells))
+        covariances = np.correlate(response, response, "full")[len(response) - 1 :]
+        root = np.linalg.cholesky(covariances[np.abs(first[:, None] - first)])
+        innovations[: len(first), : len(first)] = np.linalg.inv(root)
+        priors.append(_of_drift(np.eye(1, count)[0], np.sqrt(cells) * innovations @ steps))
     return priors

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_drift import reconstruction
+from fem_drift import limits, reconstruction
 from fem_drift.command import examples
 from fem_drift.command.console import Console
 from fem_drift.command.options import parse_drift, solving
-from fem_drift.command.simulation import simulate, write_data
+from fem_drift.command.simulation import simulate, write_data, write_readings
 from fem_drift.command.summary import summarise
 from fem_drift.data.samples import Samples
 from fem_drift.diagnostics.catalogue import COARSE_MESH
 from fem_drift.discrete.parallel import collectively
-from fem_drift.errors import InputError
+from fem_drift.errors import InputError, require_count
 from fem_drift.io import output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
@@ -35,6 +35,10 @@ _NOT_CONVERGED = 3
 _REFINEMENTS = {1: (400, 1600), 2: (64,), 3: (12,)}
 _MOST_CSV_ROWS = 1_000_000
 _CHECKSUMS = ".example"
+_OTHER_SHAPES = (
+    f"{'Hint':9}this drift is steady and varies in x. For one that changes in time add --varies t,\n"
+    f"{'':9}and for one value add --varies none."
+)
 
 
 def reconstruct(options: Namespace, console: Console) -> int:
@@ -77,6 +81,8 @@ def reconstruct(options: Namespace, console: Console) -> int:
     output.write_result(result, options.out, truth=truth)
     error = None if truth is None else relative_error(result, truth)
     console.say(summarise(result, error, options.out))
+    if options.varies is None and details_of(result).records[0].has_times and file.dimension == 1:
+        console.say(_OTHER_SHAPES)
     return 0 if result.converged else _NOT_CONVERGED
 
 
@@ -107,8 +113,10 @@ def _wants_cells(result: Result) -> bool:
 def example(options: Namespace, console: Console) -> int:
     """Write an example's problem file and data, and reconstruct from them."""
     folder = options.out or Path(f"example-{options.name}")
-    truth = examples.EXAMPLES[options.name].drift
-    names = "problem.toml", "data.npy" if (options.samples or 0) > _MOST_CSV_ROWS else "data.csv"
+    is_series = options.name == examples.STREAMBED
+    truth = examples.FLOOD if is_series else examples.EXAMPLES[options.name].drift
+    data = "data.npy" if (options.samples or 0) > _MOST_CSV_ROWS else "data.csv"
+    names = "problem.toml", "logger.csv" if is_series else data
     with collectively(_COMM):
         require_writable(folder, [*names, *output.FILES], [])
         ours = _read_checksums(folder)
@@ -120,11 +128,16 @@ def example(options: Namespace, console: Console) -> int:
                 )
     # The options for the reconstruction must not coarsen the truth.
     exact = Namespace(**vars(options) | {"degree": 2, "steps": 200, "scheme": None, "petsc": []})
+    if options.noise is None:
+        exact.noise = examples.NOISE if is_series else 0.0
     with staged(_COMM, folder) as scratch:
-        with collectively(_COMM):
-            if _COMM.rank == 0:
-                (scratch / names[0]).write_text(examples.problem_text(options.name))
-        write_data(ProblemFile(scratch / names[0], _COMM), truth, scratch / names[1], exact, None)
+        problem, samples = (scratch / name for name in names)
+        if is_series:
+            _write_text(problem, examples.RIVER)
+            write_readings(ProblemFile(problem, _COMM), samples, _for_the_logger(exact))
+        _write_text(problem, examples.problem_text(options.name))
+        if not is_series:
+            write_data(ProblemFile(problem, _COMM), truth, samples, exact, None)
         with collectively(_COMM):
             if _COMM.rank == 0:
                 ours |= {_checksum(scratch / name) for name in names}
@@ -134,7 +147,23 @@ def example(options: Namespace, console: Console) -> int:
     inputs = {"problem": folder / names[0], "data": [folder / names[1]], "out": folder}
     unset = dict.fromkeys(("columns", "decimal", "sheet", "noise", "crop"))
     unset |= dict.fromkeys(("time", "sensors", "window", "date_format"))
-    return reconstruct(Namespace(**vars(options) | inputs | unset | {"truth": truth}), console)
+    varies = options.varies or ("t" if is_series else None)
+    inputs |= {"varies": varies, "truth": None if is_series and varies != "t" else truth}
+    return reconstruct(Namespace(**vars(options) | inputs | unset), console)
+
+
+def _write_text(path: Path, text: str) -> None:
+    with collectively(_COMM):
+        if _COMM.rank == 0:
+            path.write_text(text, encoding="utf-8")
+
+
+def _for_the_logger(options: Namespace) -> Namespace:
+    """Those of ``simulate`` for the streambed, where --samples counts each sensor's readings."""
+    count = examples.READINGS if options.samples is None else options.samples
+    times = float(require_count("--samples", count, limits.STEPS, least=2))
+    logger = {"drift": examples.FLOOD, "sensors": examples.SENSORS, "times": times}
+    return Namespace(**vars(options) | logger | dict.fromkeys(("samples", "steps", "cells")))
 
 
 def _read_checksums(folder: Path) -> set[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fem_drift._version import __version__
 from fem_drift.command import simulation_arguments
-from fem_drift.command.examples import EXAMPLES
+from fem_drift.command.examples import EXAMPLES, NOISE, STREAMBED
 
 _TAKE_FORMULAS = ("--window", "--sensors", "--drift", "--truth", "--guess", "--petsc")
 
@@ -62,11 +62,13 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _add_sampling(simulate)
     _add_discretisation(simulate)
 
-    example = command("example", "write one of the paper's examples, and reconstruct it")
+    example = command("example", "write an example's problem file and data, and reconstruct it")
     names = "; ".join(f"{name}: {each.description}" for name, each in EXAMPLES.items())
-    example.add_argument("name", choices=list(EXAMPLES), help=names)
+    names += f"; {STREAMBED}: a flood in a logger's temperatures, with {NOISE} K of noise"
+    example.add_argument("name", choices=[*EXAMPLES, STREAMBED], help=names)
     example.add_argument("--out", type=Path, metavar="DIR", help="default: example-NAME")
     _add_sampling(example)
+    example.set_defaults(noise=None)
     _add_method(example)
     _add_discretisation(example)
     return parser.parse_args(_glued(words))

@@ -1,4 +1,4 @@
-"""The six examples of Cen, Zhang and Zhang (arXiv:2510.10940), as problem files."""
+"""The six examples of Cen, Zhang and Zhang (arXiv:2510.10940) and a streambed, as problem files."""
 
 from typing import NamedTuple
 
@@ -40,6 +40,56 @@ right = {{ gradient = "1 + t" }}
 """
 
 
+STREAMBED = "streambed"
+FLOOD = "-0.1 + 0.6*exp(-((t - 6)/1.2)^2)"
+#: The logger: its sensors' depths in m, its readings of each, and their noise in K.
+SENSORS, READINGS, NOISE = "0,0.05,0.1,0.2,0.3", 14 * 96 + 1, 0.02
+
+_SAND = """\
+[units]
+length = "m"
+time = "day"
+
+[heat]  # with these, the drift is the Darcy flux
+conductivity = 1.5  # W/m/K
+heat_capacity = 2.9e6  # J/m³/K, of the saturated bed
+"""
+
+_STREAMBED = f"""\
+# Five temperature sensors in a streambed, through a flood that reverses the flow.
+# The data were made with q = {FLOOD}
+
+{_SAND}
+[domain]
+interval = [0, 0.3]  # depth, from the first sensor to the last
+
+[equation]
+initial = "data"  # from the first readings
+
+[boundary]  # from the outer sensors
+left = {{ value = "data" }}
+right = {{ value = "data" }}
+"""
+
+#: What the logger is set in: a deeper bed, between the stream and the groundwater.
+RIVER = f"""\
+{_SAND}
+[domain]
+interval = [0, 1]
+
+[equation]
+start = 2024-06-01T00:00:00
+final_time = 14
+initial = "steady"
+
+[boundary]
+left = {{ value = "16 + 3*sin(2*pi*t) + 0.6*sin(4*pi*t) + 1.5*sin(0.7*t)" }}
+right = {{ value = 11 }}
+"""
+
+
 def problem_text(name: str) -> str:
     """The problem file of an example."""
+    if name == STREAMBED:
+        return _STREAMBED
     return _PROBLEM.format(name=name, **EXAMPLES[name]._asdict())

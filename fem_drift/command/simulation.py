@@ -38,7 +38,7 @@ def simulate(options: Namespace, console: Console) -> int:
         if options.times is None and options.sensors is None:
             names = write_data(file, options.drift, path, options, options.cells)
         else:
-            names = _write_series(file, path, options)
+            names = write_readings(file, path, options)
         with collectively(_COMM):
             require_writable(options.out.parent, names, file.files)
     console.say("Wrote " + ", ".join(str(options.out.parent / name) for name in names))
@@ -61,7 +61,7 @@ def write_data(
     return [target.name for target in paths]
 
 
-def _write_series(file: ProblemFile, path: Path, options: Namespace) -> list[str]:
+def write_readings(file: ProblemFile, path: Path, options: Namespace) -> list[str]:
     """The same for the readings of sensors over time."""
     if options.times is None or options.sensors is None or options.samples is not None:
         raise InputError("a series needs both --times and --sensors, and takes no --samples.")

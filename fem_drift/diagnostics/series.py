@@ -113,7 +113,8 @@ def _moment(series: Series, time: float) -> str:
 def _of_fit(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
     residual = (series.y - estimate.predicted)[estimate.inner]
     misfit = float(np.sqrt(np.mean(residual**2)))
-    if estimate.diffusivity_change is not None:
+    # Noise that passes for signal favours a D that damps it.
+    if estimate.diffusivity_change is not None and estimate.feigned < _WRONG_BY:
         change, reach = estimate.diffusivity_change
         if abs(change) > max(_CONTRADICTED * reach, _WRONG_BY):
             name = "conductivity" if model.problem.is_heat else "diffusivity"

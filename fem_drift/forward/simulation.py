@@ -1,5 +1,6 @@
 """The state for a known drift, with time steps that are refined until it settles."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import overload
@@ -11,6 +12,7 @@ from dolfinx import fem
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError
+from fem_drift.forward import long_record
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Stepping, default_steps
 from fem_drift.forward.solver import Forward, sample_any_drift
@@ -109,6 +111,11 @@ def states_of(
     stepping = Stepping(scheme, steps, default_steps(space.dimension))
     with space.layout.computing():
         values = sample_any_drift(models[0], drift)
+        if callable(values) and times is not None and stepping.can_refine and len(models) == 1:
+            attempts = long_record.refinements(models[0], values, times, petsc_options)
+            for coarse, fine in itertools.pairwise(attempts):
+                if _change(models[0], fine, coarse) <= _SETTLED:
+                    return [fine]
         states = _settled(Forward(models, stepping, petsc_options), values, times)
     return states
 

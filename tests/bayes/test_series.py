@@ -169,10 +169,10 @@ def test_robust_keeps_sound_readings_however_far_apart():
     assert len(result._details.records[0].facts["outliers"]) <= 2
 
 
-@pytest.mark.parametrize("q", [-8, 25])
-def test_a_flux_too_strong_for_the_sensors_is_told(q):
+@pytest.mark.parametrize(("q", "seed"), [(-8, 0), (-8, 1), (25, 0)])
+def test_a_flux_too_strong_for_the_sensors_is_told(q, seed):
     x, t = grid(depths=np.array([0, 0.1, 0.2]))
-    y = periodic(q, x, t) + noise(len(x), 0.1)
+    y = periodic(q, x, t) + noise(len(x), 0.1, seed)
     result = fit(x, t, y, problem=bed(V=line(100, ends=(0, 0.2))))
     assert "Strong flux" in kinds(result) and result.mean_drift["value"] * q > 0
 
@@ -180,7 +180,7 @@ def test_a_flux_too_strong_for_the_sensors_is_told(q):
 @pytest.mark.parametrize("varies", ["t", "none"])
 def test_a_weak_signal_is_told(varies):
     result = fit(X, T, 10 + 0.001 * periodic(0.1, X, T) + noise(len(X)), varies)
-    assert "Weak signal" in kinds(result)
+    assert kinds(result) == {"Weak signal"} and holds(result.mean_drift, 0.1, np.inf)
 
 
 @pytest.mark.parametrize("varies", ["t", "none"])

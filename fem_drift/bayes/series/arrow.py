@@ -42,6 +42,10 @@ class Arrow:
         border = np.sum([factor * each.border for factor, each in terms], axis=0)
         return cls(band, border, np.sum([factor * each.corner for factor, each in terms], axis=0))
 
+    def diagonal(self) -> Floats:
+        """Of the whole matrix."""
+        return np.r_[self.band[:, :1].ravel(), np.diag(self.corner)]
+
     def quadratic(self, vector: Floats) -> float:
         """vᵀ A v."""
         near, far = np.split(vector, [len(self.band)])

@@ -8,7 +8,7 @@ import numpy as np
 from fem_drift._typing import Floats, Indices
 from fem_drift.bayes.noise import NoiseLevel
 from fem_drift.bayes.posterior import TYPICAL_WALK, Posterior
-from fem_drift.bayes.priors import Prior
+from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.series.arrow import Arrow, Cholesky
 from fem_drift.data import polynomials
 
@@ -18,6 +18,8 @@ _SPACING = np.log(10) / 2
 _FALL, _MOST_WEIGHTS = 5.0, 10
 #: The τ to consider: from a drift that no data could tell from a constant, to a wild one.
 _LEAST_WALK, _MOST_WALK = 1e-3, 1e5
+#: The penalty may outweigh the data by this much before its rounding errors hide them.
+_MOST_OUTWEIGHED = 1e11
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,12 @@ class BandedPosterior(Posterior):
         return self.sigma(weight) ** 2 * variances + offset**2
 
     def _plausible_weights(self) -> Floats:
-        ends = np.log((self.noise.sigma / np.array([_MOST_WALK, _LEAST_WALK])) ** 2) / _SPACING
+        ends = (self.noise.sigma / np.array([_MOST_WALK, _LEAST_WALK])) ** 2
+        penalty = self._walk.diagonal()
+        data = max(
+            self.point.normal.diagonal()[penalty > 0].mean(), (self.noise.sigma / BROAD) ** 2
+        )
+        ends = np.log(np.minimum(ends, _MOST_OUTWEIGHED * data / penalty.max())) / _SPACING
         first = round(float(np.clip(np.log(self._near or self.stiffest) / _SPACING, *ends)))
         evidences = {k: self.evidence(float(np.exp(k * _SPACING))) for k in (first, first - 1)}
         while len(evidences) < _MOST_WEIGHTS:

@@ -83,7 +83,7 @@ class LoggedEnd:
     def prior_rows(self) -> sparse.csr_array:
         """For the correction, in ranges of the data.
 
-        It is as small as the noise where there are readings, and a random walk where there are none.
+        It is as small as the noise where there are readings, and a random walk in a gap.
         """
         count, changes = len(self._knots), np.diff(self._at_knots)
         changes = changes[self._is_seen[1:] & self._is_seen[:-1]]
