@@ -17,7 +17,7 @@ from streambed import CAPACITY, DIFFUSIVITY, Curve
 import fem_drift as fd
 from timing import python
 
-DRAWS, DAYS, PER_DAY = 12, 20, 96
+DRAWS, DAYS, PER_DAY = 8, 20, 96
 DEPTHS = np.array([0, 0.05, 0.1, 0.2, 0.3])
 #: The amplitude ratio needs whole periods, and is best with two.
 WINDOW = 2

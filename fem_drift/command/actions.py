@@ -36,7 +36,7 @@ _REFINEMENTS = {1: (400, 1600), 2: (64,), 3: (12,)}
 _MOST_CSV_ROWS = 1_000_000
 _CHECKSUMS = ".example"
 _OTHER_SHAPES = (
-    f"{'Hint':9}this drift is steady and varies in x. For one that changes in time add --varies t,\n"
+    f"{'Hint':9}this is a steady drift in x. For one that varies in time add --varies t,\n"
     f"{'':9}and for one value add --varies none."
 )
 

@@ -10,7 +10,7 @@ from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Series
 from fem_drift.data.times import describe_time
 from fem_drift.diagnostics import catalogue, discretisation, tables, unknowns
-from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.diagnostics.catalogue import Finding, Kind
 from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
 
@@ -34,6 +34,14 @@ _CONTRADICTED, _WRONG_BY = 1.5, 0.05
 #: A reading is an outlier this many σ from the fit, which real residuals' heavy tails seldom reach.
 _OUTLYING = 10.0
 _MOST_NAMED = 3
+#: Fewer missing readings in a row than this hide nothing that their neighbours would not show.
+_LONG_GAP = 10
+
+GAP_IN_A_SERIES = Kind(
+    "Gap in a series",
+    "no sensor between the ends has readings {where}. The drift and its band there only carry on "
+    "the rest of the record, and would miss an event. Do not quote them, and doubt the mean.",
+)
 
 
 def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> list[Finding]:
@@ -47,6 +55,8 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     order = band.space.line.order
     drift, upper = (band.space.at_nodes(each)[0, order] for each in (band.drift, band.upper))
     findings += _of_band(model, series, estimate, drift, upper - drift)
+    if band.space is not series.space:
+        findings += _of_gaps(series, estimate)
     findings += unknowns.review(band.unknowns)
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
@@ -89,6 +99,16 @@ def _of_band(
     elif (is_weak | is_wide).mean() > _STRETCH:
         where = _where(series, estimate, is_weak | is_wide)
         yield catalogue.WIDE_BAND(where=where, reach=reach.max(), typical=typical)
+
+
+def _of_gaps(series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
+    """For a drift in time."""
+    knots = estimate.band.space.line.nodes
+    times = np.r_[knots[0], series.times[estimate.inner], knots[-1]]
+    longest = max(min(estimate.resolution, _STRETCH * np.ptp(knots)), _LONG_GAP * series.pause)
+    before = np.clip(np.searchsorted(times, knots) - 1, 0, len(times) - 2)
+    if (is_unseen := np.diff(times)[before] > longest).any():
+        yield GAP_IN_A_SERIES(where=_where(series, estimate, is_unseen))
 
 
 def _where(series: Series, estimate: SeriesEstimate, marked: Mask) -> str:

@@ -24,6 +24,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     drift, readings, residuals = figure.subplots(3, gridspec_kw=margins)
     time = "" if details.calendar else panels.with_unit("t", details.time_unit)
     value = record.labels[1] if len(record.labels) > 1 else "u"
+    value = "temperature" if value == "u" and details.is_heat else value
 
     along = time if details.varies_in_time else panels.with_unit("x", details.length_unit)
     panels.drift_on_line(drift, result, truth, along)
@@ -41,7 +42,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
             when, marker = panels.abscissa(details, when), "." if len(own) < _MOST_MARKERS else "-"
             readings.plot(when, rows[0], marker, color=colour, lw=1.8, label=name)
             readings.plot(when, rows[1], "k", lw=0.4)
-            residuals.plot(when, rows[0] - rows[1], marker, color=colour, lw=0.6)
+            residuals.plot(when, rows[0] - rows[1], marker, color=colour, lw=0.6, alpha=0.7)
             name = ""
     readings.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="sensor at")
     residuals.axhline(0, color="k", linewidth=0.8)
@@ -64,4 +65,9 @@ def _span(axes: Axes, details: Details, times: Floats) -> None:
     if details.calendar is not None:
         locator = dates.AutoDateLocator()
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        formatter = dates.ConciseDateFormatter(locator)
+        formatter.offset_formats[2] = (
+            "%Y"  # the last tick's month would seem to be that of all days
+        )
+        formatter.zero_formats[2] = formatter.formats[2] = "%d %b"
+        axes.xaxis.set_major_formatter(formatter)

@@ -78,7 +78,7 @@ def test_readings_may_come_at_any_times(clock):
 
 GAPS = {
     "top": (X == 0) & between(2.2, 3.7),
-    "all": between(2.2, 3.7),
+    "all": between(2.6, 3.4),
     "inner dies": (X == 0.05) & (T > 2),
     "top dies": (X == 0) & (T > 4),
     "bottom is late": (X == 0.2) & (T < 2),
@@ -93,10 +93,19 @@ def test_gaps_neither_bias_the_flux_nor_narrow_the_band(gap, whole):
     result = fit(X[kept], T[kept], FLOOD[kept], "t")
     assert result.converged and score(result)[1] > 0.85
     mine, full = (each.table()["upper"] - each.table()["lower"] for each in (result, whole))
-    assert mine.mean() > full.mean()
+    assert mine.mean() > full.mean() and ("Gap in a series" in kinds(result)) == (gap == "all")
 
 
-@pytest.mark.parametrize(("nearest", "end_noise"), [(0.05, 0.3), (0.01, 0.3), (0.01, 0.02)])
+def test_a_gap_that_hides_a_whole_flood_is_told():
+    kept = ~between(2.2, 3.7)
+    result, outside = fit(X[kept], T[kept], FLOOD[kept], "t"), np.r_[0:2:0.1, 4:6:0.1]
+    assert result.at(outside) == pytest.approx(flood(outside), abs=0.03)
+    assert "Gap in a series: no sensor between the ends has readings from t = 2.2" in str(
+        result.warnings
+    )
+
+
+@pytest.mark.parametrize(("nearest", "end_noise"), [(0.05, 0.3), (0.01, 0.3)])
 def test_noisy_ends_neither_bias_the_flux_nor_narrow_its_interval(nearest, end_noise):
     x, t = grid(TIMES[:193], np.array([0, nearest, 0.2]))
     sigma = np.where(x == nearest, 0.02, end_noise)

@@ -8,7 +8,10 @@ from dolfinx import fem
 from scipy import sparse
 
 import fem_drift as fd
+from fem_drift.bayes.noise import NoiseLevel
+from fem_drift.bayes.priors import priors_in_time
 from fem_drift.bayes.series.arrow import Arrow, BandAssembler, Cholesky
+from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import choose_grid
 from fem_drift.bayes.series.misfit import SeriesMisfit
 from fem_drift.bayes.shapes import VaryingInTime, steady_shape
@@ -95,3 +98,20 @@ def test_arrow_algebra_equals_dense_algebra(size, width, border):
         assert factor.solve(vectors) == pytest.approx(np.linalg.solve(dense, vectors))
         assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
         assert factor.inverse_diagonal() == pytest.approx(np.diag(np.linalg.inv(dense)))
+
+
+@pytest.mark.parametrize("count", [40, 3000])
+def test_the_evidence_holds_for_the_smoothest_prior_and_the_most_knots(count):
+    # Each parameter is read once, with σ = 1.
+    y, order = np.random.default_rng(0).standard_normal(count), np.arange(count)
+    normal = Arrow(np.ones((count, 1)), np.empty((count, 0)), np.empty((0, 0)))
+    point = BandedPoint(np.zeros(count), order, normal, y, y, y)
+    for prior in priors_in_time(count):
+        posterior = point.posterior(prior, NoiseLevel(1.0, True, 0.0, count))
+        assert np.abs(posterior.optimum(posterior.best_weight)).mean() < 0.3
+        if count < 100:
+            modes = np.hstack(prior.modes)
+            covariance = np.eye(count) + modes @ modes.T
+            squares, occam = posterior._terms(np.ones(1))
+            assert squares == pytest.approx(y @ np.linalg.solve(covariance, y), rel=1e-5)
+            assert occam == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2, rel=1e-5)

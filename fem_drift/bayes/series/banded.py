@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from fem_drift._typing import Floats, Indices
 from fem_drift.bayes.noise import NoiseLevel
@@ -136,7 +138,10 @@ class BandedPosterior(Posterior):
 
     @cached_property
     def _log_prior_volume(self) -> float:
-        return Cholesky(Arrow.sum((1, self._fixed), (1, self._walk))).log_determinant
+        """Of the drift's part, in which alone the priors differ. Its square would be singular."""
+        rows = sparse.vstack([self.prior.fixed[:1], self.prior.walk]).tocsc()
+        factor = splu(rows[:, : rows.shape[0]], permc_spec="NATURAL", diag_pivot_thresh=0)
+        return 2 * float(np.log(np.abs(factor.U.diagonal())).sum())
 
     def _terms(self, weights: Floats) -> tuple[Floats, Floats]:
         known = self._scanned if len(weights) > 1 else weights

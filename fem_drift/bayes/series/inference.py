@@ -75,7 +75,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     solver = GaussNewton(misfit, settings)
     solver.announce(np.zeros(shape.size))
 
-    found, time_error = search(solver), None
+    found, time_error = _search(solver), None
     if settings.robust:
         misfit, found, marked = _without_outliers(solver, misfit, found, series, marked)
     while found.iterate.converged:
@@ -86,18 +86,25 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
             break
         logger.info("Refining to %d time steps", finer.grid.stepping.steps)
         solver.use(misfit := finer)
-        found = search(solver)
+        found = _search(solver)
 
-    iterate, errors, sensitivity = _allow_for_model_error(solver, misfit, found)
+    found, errors, sensitivity = _allow_for_model_error(solver, misfit, found)
+    iterate = found.iterate
     if iterate.converged and not found.hit_limit:
         iterate = most_probable_prior(solver, iterate)
     candidates = under_each_prior(solver, iterate)
+    shares = shares_of(candidates)
     lasting = np.sqrt(errors.lasting**2 - errors.passing**2) * in_time
     # Noise in a logged end passes for signal, so that part of the information is taken back.
     feigned = _feigned_share(misfit, iterate.parameters, sensitivity)
     widening = (errors.passing / errors.typical if in_time else 1.0) / (1 - feigned)
     common = _NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
-    band = band_of(solver, iterate, candidates, shares_of(candidates), widening, common)
+    band = band_of(solver, iterate, candidates, shares, widening, common)
+    if in_time and band.unknowns:  # they hold throughout, so they feel the errors that last
+        widening *= errors.lasting / errors.passing
+        band = replace(
+            band, unknowns=band_of(solver, iterate, candidates, shares, widening).unknowns
+        )
 
     predicted = misfit.fit(iterate.parameters, series)
     inner = nuisances.inner_readings(model, series) & ~marked
@@ -115,7 +122,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         ),
         resolution=band.resolution,
         band=band,
-        hit_limit=found.hit_limit and iterate is found.iterate,
+        hit_limit=found.hit_limit,
         predicted=predicted,
         inner=inner,
         inliers=misfit.series,
@@ -123,6 +130,14 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         feigned=feigned,
         diffusivity_change=_diffusivity_change(solver, misfit, iterate) if is_checked else None,
     )
+
+
+def _search(solver: GaussNewton) -> Found:
+    """A drift that chases model error may never settle. Its last stop then marks the limit."""
+    found = search(solver)
+    if found.iterate.converged or solver.is_spent or not found.stops[-1].converged:
+        return found
+    return Found(found.stops[-1], True, found.stops)
 
 
 def _without_outliers(
@@ -136,7 +151,7 @@ def _without_outliers(
         if np.sum(far != marked) <= _BORDERLINE * np.sum(far):
             break
         solver.use(misfit := replace(misfit, series=whole.without(far)))
-        found, marked = search(solver), far
+        found, marked = _search(solver), far
     return misfit, found, marked
 
 
@@ -176,7 +191,7 @@ def _feigned_share(misfit: SeriesMisfit, parameters: Floats, sensitivity: Floats
 
 def _allow_for_model_error(
     solver: GaussNewton, misfit: SeriesMisfit, found: Found
-) -> tuple[Iterate, Errors, Floats]:
+) -> tuple[Found, Errors, Floats]:
     """Choose the prior's weight again under an effective σ; also that σ, and the sensitivity.
 
     The errors are read from the stop of the search that is most probable once they may be
@@ -193,13 +208,13 @@ def _allow_for_model_error(
     sigma = max(posterior.sigma(iterate.weight), float(misfit.series.sigma is not None))
     errors = residuals.errors(_point(iterate).residual, sensitivity, sigma)
     if not found.iterate.converged or (errors.lasting == posterior.sigma(iterate.weight)):
-        return found.iterate, errors, sensitivity
+        return found, errors, sensitivity
 
     # An offset hardly bends a drift in time, but may bend one in space.
     effective = errors.typical if isinstance(misfit.shape, VaryingInTime) else errors.lasting
     solver.noise = replace(solver.noise, sigma=effective, is_known=True)
     revised = posterior.point.posterior(posterior.prior, solver.noise, iterate.weight)
-    return follow(solver, Iterate(revised, iterate.weight, True)).iterate, errors, sensitivity
+    return follow(solver, Iterate(revised, iterate.weight, True)), errors, sensitivity
 
 
 def _diffusivity_change(
