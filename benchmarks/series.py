@@ -11,10 +11,10 @@ import time
 from mpi4py import MPI
 
 import numpy as np
-import streambed
-from streambed import CAPACITY, DIFFUSIVITY, Curve
 
 import fem_drift as fd
+import streambed
+from streambed import CAPACITY, DIFFUSIVITY, Curve
 from timing import python
 
 DRAWS, DAYS, PER_DAY = 8, 20, 96

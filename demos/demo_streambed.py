@@ -6,10 +6,10 @@
 from mpi4py import MPI
 
 import numpy as np
-import streambed
 from dolfinx import fem, mesh
 
 import fem_drift as fd
+import streambed
 from common import save, say
 
 

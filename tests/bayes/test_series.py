@@ -5,6 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
+
+import fem_drift as fd
 from beds import (
     DEPTHS,
     THETA,
@@ -20,9 +23,6 @@ from beds import (
     periodic,
     score,
 )
-from dolfinx import fem
-
-import fem_drift as fd
 from support import kinds, line, run
 
 X, T = grid()

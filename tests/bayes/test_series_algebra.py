@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from beds import THETA, D, bed, grid, periodic
 from dolfinx import fem
 from scipy import sparse
 
 import fem_drift as fd
+from beds import THETA, D, bed, grid, periodic
 from fem_drift.bayes.noise import NoiseLevel
 from fem_drift.bayes.priors import priors_in_time
 from fem_drift.bayes.series.arrow import Arrow, BandAssembler, Cholesky

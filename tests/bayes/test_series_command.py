@@ -6,6 +6,8 @@ from datetime import datetime
 
 import numpy as np
 import pytest
+
+import fem_drift as fd
 from beds import (
     DEPTHS,
     PROBLEM,
@@ -19,8 +21,6 @@ from beds import (
     noise,
     periodic,
 )
-
-import fem_drift as fd
 
 STEADY = periodic(-0.15, DEPTHS, TIMES[:, None]) + noise((len(TIMES), 4))
 

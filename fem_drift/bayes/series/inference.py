@@ -39,6 +39,8 @@ _NORMAL_QUANTILE = 1.96
 _FAINT_NOISE = 1e-3
 #: The outliers have settled when a new fit changes this share of them: those right at the bar.
 _BORDERLINE = 0.1
+#: An effective σ that grows by less than this factor makes no visible change to the band.
+_GROWN = 1.1
 #: A larger share of feigned signal cannot be told from all of it.
 _MOST_FEIGNED = 0.9
 
@@ -210,11 +212,25 @@ def _allow_for_model_error(
     if not found.iterate.converged or (errors.lasting == posterior.sigma(iterate.weight)):
         return found, errors, sensitivity
 
+    found = _follow_under(solver, misfit, iterate, errors)
+    # That stop may itself have absorbed some. They are at least what the smoother fit leaves.
+    sensitivity = _sensitivity(misfit, found.iterate.parameters)
+    left = residuals.errors(_point(found.iterate).residual, sensitivity, sigma)
+    if found.iterate.converged and left.typical > _GROWN * errors.typical:
+        found, errors = _follow_under(solver, misfit, found.iterate, left), left
+    return found, errors, sensitivity
+
+
+def _follow_under(
+    solver: GaussNewton, misfit: SeriesMisfit, iterate: Iterate, errors: Errors
+) -> Found:
     # An offset hardly bends a drift in time, but may bend one in space.
     effective = errors.typical if isinstance(misfit.shape, VaryingInTime) else errors.lasting
     solver.noise = replace(solver.noise, sigma=effective, is_known=True)
-    revised = posterior.point.posterior(posterior.prior, solver.noise, iterate.weight)
-    return follow(solver, Iterate(revised, iterate.weight, True)), errors, sensitivity
+    posterior = iterate.posterior.point.posterior(
+        iterate.posterior.prior, solver.noise, iterate.weight
+    )
+    return follow(solver, Iterate(posterior, iterate.weight, True))
 
 
 def _diffusivity_change(
