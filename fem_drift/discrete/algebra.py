@@ -204,11 +204,15 @@ class Solver:
 
     def solve(self, load: Floats) -> Floats:
         """Solve for a vector, or for each row of an array."""
+        return self.solve_scaled(self.scale * load)
+
+    def solve_scaled(self, load: Floats) -> Floats:
+        """The same for loads that are already multiplied by ``scale``."""
         is_many = load.size > _MOST_SEPARATE_SOLVES * load.shape[-1]
         if self.is_direct and self.comm.size == 1 and is_many:
-            self.solve(load[0])
+            self.solve_scaled(load[0])
             solutions = np.empty(load.shape)
-            self.ksp.matSolve(columns_of(self.scale * load), columns_of(solutions))
+            self.ksp.matSolve(columns_of(np.ascontiguousarray(load)), columns_of(solutions))
             return solutions
         unverified = [self.verify]
 
@@ -217,7 +221,7 @@ class Solver:
             while unverified:
                 unverified.pop()(scaled_load, solution)
 
-        return _each_row(self.comm, solve_one, self.scale * load, load.shape[-1])
+        return _each_row(self.comm, solve_one, load, load.shape[-1])
 
     def _fail(self, cause: str) -> None:
         raise SolveError(

@@ -70,6 +70,14 @@ def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
     return ({} if method == "preonly" else {"ksp_rtol": _RELATIVE_RESIDUAL}) | defaults | wishes
 
 
+def resolvent_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
+    """``chosen_options`` where a small residual need not mean a small error."""
+    options = chosen_options(layout, wishes)
+    if options["ksp_type"] == "gmres" and "ksp_pc_side" not in _normalised(wishes):
+        options["ksp_pc_side"] = "left"  # its residual is close to the error
+    return options
+
+
 def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> dict[str, Any]:
     """``chosen_options`` for the stages of a time scheme.
 
@@ -79,10 +87,8 @@ def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> d
     Args:
         is_even: Whether the rows are of like size, so that a small residual means a small error.
     """
-    options, wishes = chosen_options(layout, wishes), _normalised(wishes)
+    options = (chosen_options if is_even else resolvent_options)(layout, wishes)
     if options["ksp_type"] in GMRES_TYPES:
-        if options["ksp_type"] == "gmres" and not is_even and "ksp_pc_side" not in wishes:
-            options["ksp_pc_side"] = "left"  # its residual is close to the error
         return _RECYCLING | options
     is_own_lu = "pc_factor_mat_solver_type" not in options  # it solves faster than it guesses
     if wishes or not is_even or is_own_lu:

@@ -145,9 +145,7 @@ class DiscreteModel:
     @cached_property
     def inertia(self) -> Floats:
         """The entries of M = (θ u, v)."""
-        if parallel.anywhere(self.space.comm, np.any(self.capacity != 1)):
-            return self.space.weighted_mass(self.capacity)
-        return self.space.mass
+        return self._weighted_mass(self.capacity)
 
     @cached_property
     def operator(self) -> Floats:
@@ -168,10 +166,28 @@ class DiscreteModel:
             entries += rule.mass(rule.normal_part(drift))
         return entries
 
-    def convects_like(self, other: "DiscreteModel") -> bool:
-        """Whether another model has the same C(q) on this rank."""
+    def shifted(self, shift: float) -> Floats:
+        """The entries of shift·M + A, with only a diagonal in the rows of the fixed unknowns."""
+        layout = self.space.layout
+        entries = (shift * self.inertia + self.operator) * ~self.fixed[layout.rows]
+        entries[layout.diagonal[self.fixed]] = self.stiffness[layout.diagonal[self.fixed]]
+        return entries
+
+    def has_matrices_of(self, other: "DiscreteModel") -> bool:
+        """Whether another experiment has the same M, A, C(q), fixed unknowns and final time."""
+        if other is self:
+            return True
         mine, theirs = ([rule.facets.tolist() for rule in model._open] for model in (self, other))
-        return self.problem.is_conservative == other.problem.is_conservative and mine == theirs
+        inertias, operators = (self.inertia, other.inertia), (self.operator, other.operator)
+        same = (
+            self.final_time == other.final_time
+            and self.problem.is_conservative == other.problem.is_conservative
+            and mine == theirs
+            and np.array_equal(self.fixed, other.fixed)
+            and np.array_equal(*inertias)
+            and np.array_equal(*operators)
+        )
+        return not parallel.anywhere(self.space.comm, not same)
 
     @cached_property
     def transfer(self) -> Floats:
@@ -203,7 +219,15 @@ class DiscreteModel:
     @cached_property
     def reaction_mass(self) -> Floats:
         """The entries of R = (c u, v)."""
-        return self.space.weighted_mass(self.reaction)
+        return self._weighted_mass(self.reaction)
+
+    def _weighted_mass(self, weight: Floats) -> Floats:
+        """A weight that is the same everywhere needs no assembly."""
+        extremes = np.array([weight.max(initial=-np.inf), -weight.min(initial=np.inf)])
+        largest, negated_least = parallel.largest(self.space.comm, extremes)
+        if largest != -negated_least:
+            return self.space.weighted_mass(weight)
+        return self.space.mass if largest == 1 else largest * self.space.mass
 
     @cached_property
     def is_source_free(self) -> bool:

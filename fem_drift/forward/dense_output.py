@@ -1,14 +1,22 @@
 """States and sensitivities between the time steps, by interpolation of the steps' ends."""
 
 import numpy as np
+from scipy import sparse
 
 from fem_drift._typing import Floats
 from fem_drift.data.polynomials import interpolation_matrix
+from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.sensitivity import Tangents
 from fem_drift.forward.stepper import Run
 
 #: Cubics keep the order of the fourth-order scheme.
 _DEGREE = 3
+
+
+def between_steps(inputs: Inputs, times: Floats) -> sparse.csr_array:
+    """The matrix from values at time zero and at the end of each step to values at these times."""
+    ends = np.linspace(0, inputs.model.end, inputs.steps + 1)
+    return interpolation_matrix(ends, times, _DEGREE)
 
 
 class DenseOutput:
@@ -20,8 +28,7 @@ class DenseOutput:
 
     def __init__(self, run: Run, times: Floats, tangents: Tangents | None, initial: Floats) -> None:
         self._run, self._tangents, self._step = run, tangents, 0
-        ends = np.linspace(0, run.model.end, run.stepper.steps + 1)
-        self._weights = interpolation_matrix(ends, times, _DEGREE).tocsc()
+        self._weights = between_steps(run.inputs, times).tocsc()
         self.snapshots = np.zeros((len(times), run.model.space.layout.size))
         self.sensitivities = np.zeros((len(times), *tangents.latest.shape)) if tangents else None
         self._add(initial)

@@ -5,6 +5,7 @@ data, as in the paper's examples.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,9 @@ import numpy as np
 from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.errors import require_choice, require_count
+
+#: Takes the index i of a stage and its zᵢ, and returns Uᵢ.
+StageSolver = Callable[[int, np.ndarray], np.ndarray]
 
 
 class Scheme:
@@ -33,6 +37,13 @@ class Scheme:
         """Time zero, then the time of every stage."""
         stages = (np.arange(steps)[:, None] + self._nodes).ravel()
         return np.concatenate([[0], stages / steps * final_time])
+
+    def step(self, start: np.ndarray, solve: StageSolver) -> list[np.ndarray]:
+        """The stages of one step from ``start``, for a state of any shape."""
+        values = [start]
+        for i, memory in enumerate(self.memory):
+            values.append(solve(i, np.tensordot(memory, values, 1)))
+        return values[1:]
 
     def stage_values(self, values: Floats) -> Floats:
         """What the stages must take for a load or a boundary value, from its values at ``times``.

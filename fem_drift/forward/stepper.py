@@ -1,15 +1,16 @@
 """Time integration on the whole space, with one factorisation for all stages."""
 
 from collections.abc import Callable
+from itertools import cycle
 
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete.algebra import Operator, Solver, wrap
-from fem_drift.discrete.parallel import anywhere
 from fem_drift.discrete.solver_options import Options, chosen_options, stepping_options
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import EULER, Stepping
+from fem_drift.forward.inputs import Inputs
+from fem_drift.forward.schemes import EULER, Scheme, Stepping
 from fem_drift.problem.coefficients import Sampler
 
 #: Rows whose sizes differ by more than this, or steps shorter than L²/D over the other, let the
@@ -18,6 +19,11 @@ _MOST_CONTRAST, _MOST_SHIFT = 300, 2000
 
 #: Sees the index and the values of each stage as it is solved, up to a constant.
 Observer = Callable[[int, Floats], None]
+
+
+def steps_of(model: DiscreteModel, stepping: Stepping) -> tuple[Scheme, int]:
+    """The scheme and the number of steps that a model takes."""
+    return (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
 
 
 class Stepper:
@@ -29,12 +35,11 @@ class Stepper:
 
     def __init__(self, model: DiscreteModel, stepping: Stepping, options: Options | None) -> None:
         self.model, layout = model, model.space.layout
-        self.scheme, self.steps = (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
+        self.scheme, self.steps = steps_of(model, stepping)
         self._shift = self.steps / (self.scheme.diagonal * model.final_time)
         self.free_entries = ~model.fixed[layout.rows]
         inertia = self._shift * model.inertia * self.free_entries
-        self._base = inertia + model.operator * self.free_entries
-        self._base[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
+        self._base = model.shifted(self._shift)
         if model.steady:
             options = chosen_options(layout, options)
         else:
@@ -43,6 +48,8 @@ class Stepper:
         self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
         #: Turns a boundary value into the right side of its row.
         self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
+        #: Does the same for a mode of the inputs, which holds loads too.
+        self.row_scales = np.where(model.fixed, self.pin, self.solver.scale)
 
         self._stages = np.zeros((self.scheme.stages, layout.size))
         self._work = np.zeros((3, layout.size))
@@ -73,15 +80,7 @@ class Stepper:
 
     def suits(self, model: DiscreteModel) -> bool:
         """Whether another experiment has this same matrix."""
-        mine = self.model
-        same = (
-            model.final_time == mine.final_time
-            and model.convects_like(mine)
-            and np.array_equal(model.fixed, mine.fixed)
-            and np.array_equal(model.inertia, mine.inertia)
-            and np.array_equal(model.operator, mine.operator)
-        )
-        return not anywhere(model.space.comm, not same)
+        return self.model.has_matrices_of(model)
 
     def factorise(self, drift: Floats) -> None:
         """Take the drift at the quadrature points."""
@@ -90,12 +89,15 @@ class Stepper:
     def march(
         self, start: Floats, weights: Floats, modes: Floats, observe: Observer | None
     ) -> tuple[Floats, Floats]:
-        """u(T) and u_t(T) from ``start``, with ``weights[k] @ modes`` as stage k's scaled load."""
+        """u(T) and u_t(T) from ``start``, with ``weights[k] @ modes`` as stage k's scaled load.
+
+        With the weights of fewer steps, it ends sooner.
+        """
         past, load, _ = self._work
         past_vector, load_vector, right_side = self._vectors
         add_inertia, solve, dot = self.inertia.mat.multAdd, self.solver.apply, np.dot
         self._stages[0] = start
-        for (i, memory, earlier, stage, unknown), weight in zip(self._plan * self.steps, weights):
+        for (i, memory, earlier, stage, unknown), weight in zip(cycle(self._plan), weights):
             dot(memory, earlier, past)
             dot(weight, modes, load)
             add_inertia(past_vector, load_vector, right_side)
@@ -107,26 +109,14 @@ class Stepper:
 
 
 class Run:
-    """One experiment's loads for every stage of a stepper.
+    """One experiment on a stepper. It solves for u less the ``level`` of its inputs."""
 
-    It solves for u less its initial mean, or rounding would swamp a millikelvin on 273 K. In the
-    conservative form the drift acts on a constant too, so there it solves for u itself.
-    """
-
-    def __init__(self, model: DiscreteModel, stepper: Stepper) -> None:
-        self.model, self.stepper, space = model, stepper, model.space
-        self.level = 0.0 if model.problem.is_conservative else space.mean(model.initial)
-        self.times = times = stepper.scheme.times(model.end, stepper.steps)
-        loads, values = model.loads(times), model.values(times)
-        loads.modes[0] -= self.level * model.decay
-        values.modes[0] -= self.level
-        free = stepper.solver.scale * ~model.fixed
-        self._constant = free * loads.modes[0] + stepper.pin * values.modes[0]
-        self._modes = np.vstack([free * loads.modes, stepper.pin * values.modes[1:]])
-        self._weights = stepper.scheme.stage_values(
-            np.hstack([loads.weights, values.weights[:, 1:]])
-        )
-        self._weights[:, 0] = 1  # exactly, for the part that is constant in time
+    def __init__(
+        self, model: DiscreteModel, stepper: Stepper, inputs: Inputs | None = None
+    ) -> None:
+        self.model, self.stepper = model, stepper
+        self.inputs = inputs or Inputs(model, stepper.scheme, stepper.steps)
+        self.level, self.times = self.inputs.level, self.inputs.times
 
     def __call__(
         self,
@@ -141,12 +131,9 @@ class Run:
             nudge: Added at all times to the boundary values, and elsewhere to the load.
             initial: u at time zero, in place of the model's.
         """
-        self._modes[0] = self._constant + self.stepper.pin * (fitted @ self.model.fitted)
-        self._modes[0] += nudge * np.where(
-            self.model.fixed, self.stepper.pin, self.stepper.solver.scale
-        )
+        modes = self.stepper.row_scales * self.inputs.modes(fitted, nudge)
         start = (self.model.initial if initial is None else initial) - self.level
-        profile, rate = self.stepper.march(start, self._weights, self._modes, observe)
+        profile, rate = self.stepper.march(start, self.inputs.weights, modes, observe)
         return profile + self.level, rate
 
     def following(self, drift: Sampler) -> Observer:

@@ -26,6 +26,13 @@ _DIVERGED = 1e4
 _TIME_ERROR = 2e-4
 #: A K that contracts more slowly than this is taken to contract like this, to bound the steps.
 _SLOWEST = 0.98
+#: A forward solve may move the drift by this share of the latest change, which the next few
+#: iterations take back, but in the end only by the other share of the tolerance.
+_SHARE_OF_CHANGE, _SHARE_OF_TOLERANCE = 1e-3, 0.1
+#: The range of a forward solve's accuracy: from near rounding to where its estimate still holds.
+_FINEST, _COARSEST = 1e-12, 1e-4
+#: The accuracy of the states that are reported, which is far below the error of any mesh.
+_FINAL_ACCURACY = 1e-7
 
 
 class _Iteration:
@@ -40,6 +47,8 @@ class _Iteration:
         self.accelerated_from: int | None = None
         self.contraction = 0.0
         self._least_size = model.least_drift
+        # An error of T u_t as large as the variation of u changes the drift by about this.
+        self._crossing_speed = model.mean_capacity * space.length / model.final_time
         # Rounding in a solve grows with the square of the number of cells.
         self._rounding = 1e-14 * (space.length / space.cell_size) ** 2
 
@@ -52,6 +61,11 @@ class _Iteration:
     def solve(self, forward: Forward, drift: Floats) -> list[Solution]:
         return forward.solve(self.K.at_quadrature(drift), self.K.fitted)
 
+    def accuracy_for(self, error: float, drift: Floats) -> float:
+        """The accuracy of a forward solve that leaves this relative error in K."""
+        share = min(max(self.size(drift), self._least_size) / self._crossing_speed, 1)
+        return float(np.clip(error * share, _FINEST, _COARSEST))
+
     def announce(self, drift: Floats) -> None:
         self.settings.announce(len(self.history), lambda: self.layout.function(drift, "drift"))
 
@@ -59,7 +73,10 @@ class _Iteration:
         """Iterate from a drift. If that diverges, return the iterate that came nearest."""
         mixer, changes, best = Anderson(self.layout), [np.inf], drift
         largest = _DIVERGED * max(self.size(drift), 100 * self._least_size)
+        least_error = _SHARE_OF_TOLERANCE * self.settings.tolerance
+        error = _SHARE_OF_CHANGE * min([1.0, *self.history[-1:]])
         while len(self.history) < self.settings.max_iterations:
+            forward.accuracy = self.accuracy_for(max(error, least_error), drift)
             try:
                 image = self.K(self.solve(forward, drift))
             except SolveError:
@@ -76,7 +93,11 @@ class _Iteration:
             self.history.append(relative := self.relative(image - drift, image))
             logger.info("Iteration %d: change %.1e", len(self.history), relative)
             has_stalled = relative <= self._rounding and ratio > _SLOW
-            if relative <= self.settings.tolerance or has_stalled:
+            is_accurate = error <= max(self.settings.tolerance, self._rounding)
+            error = _SHARE_OF_CHANGE * min(relative, 1)
+            if (relative <= self.settings.tolerance or has_stalled) and (
+                is_accurate or not forward.heeds_accuracy
+            ):
                 self.announce(image)
                 return image, "tolerance"
             if self.accelerated_from is None:
@@ -115,6 +136,7 @@ def iterate(
     while True:
         if not forward.is_steady:
             drift, reason = iteration.run(forward, drift)
+        forward.accuracy = float(np.clip(settings.tolerance, _FINEST, _FINAL_ACCURACY))
         if reason not in ("steady", "tolerance"):
             profiles = iteration.profiles_or_nan(forward, drift)
             break

@@ -1,0 +1,35 @@
+"""One experiment's loads and boundary values at every stage of a time scheme."""
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import Scheme
+
+
+class Inputs:
+    """Stage k takes ``weights[k] @ modes``: a value on the fixed unknowns, and a load elsewhere.
+
+    They are those of u less its initial mean, or rounding would swamp a millikelvin on 273 K. In
+    the conservative form the drift acts on a constant too, so there they are those of u itself.
+
+    Attributes:
+        level: What is taken from u.
+        times: Time zero, then the time of every stage.
+    """
+
+    def __init__(self, model: DiscreteModel, scheme: Scheme, steps: int) -> None:
+        self.model, self.scheme, self.steps = model, scheme, steps
+        self.level = 0.0 if model.problem.is_conservative else model.space.mean(model.initial)
+        self.times = times = scheme.times(model.end, steps)
+        loads, values = model.loads(times), model.values(times)
+        self._modes = np.vstack([loads.modes * ~model.fixed, values.modes[1:]])
+        self._modes[0] += values.modes[0] - self.level * np.where(model.fixed, 1, model.decay)
+        self.weights = scheme.stage_values(np.hstack([loads.weights, values.weights[:, 1:]]))
+        self.weights[:, 0] = 1  # exactly, for the part that is constant in time
+
+    def modes(self, fitted: Floats, nudge: Floats | float) -> Floats:
+        """The modes for these fitted boundary values, with a nudge on the constant one."""
+        modes = self._modes.copy()
+        modes[0] += fitted @ self.model.fitted + nudge
+        return modes
