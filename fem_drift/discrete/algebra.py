@@ -1,7 +1,8 @@
 """PETSc matrices and solvers over NumPy arrays."""
 
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,6 +43,7 @@ _BACKWARD_ERROR = 1e-7
 # PETSc's default takes the small pivots of a large contrast in D for zeros.
 _ZERO_PIVOT = 1e-300
 # Beyond this many right sides, one call for all of them is worth setting up dense matrices.
+# MUMPS solves for a few in the time of one.
 _MOST_SEPARATE_SOLVES = 8
 
 
@@ -50,9 +52,10 @@ def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array, comm=comm)
 
 
-def columns_of(rows: Floats) -> PETSc.Mat:
-    """A dense matrix on this rank whose columns share the memory of an array's rows."""
-    return PETSc.Mat().createDense(rows.shape[::-1], array=rows.reshape(-1), comm=MPI.COMM_SELF)
+def columns_of(rows: Floats, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
+    """A dense matrix whose columns share the memory of an array's rows."""
+    sizes = (rows.shape[1], None), (None, len(rows))
+    return PETSc.Mat().createDense(sizes, array=rows.reshape(-1), comm=comm)
 
 
 class Operator:
@@ -137,6 +140,10 @@ class Solver:
         self.is_direct = self.ksp.getType() == "preonly"
         # Other methods update their residual by a recurrence, which can part from the true one.
         self._verifies_all = not self.is_direct and self.ksp.getType() not in GMRES_TYPES
+        is_mumps = options.get("pc_factor_mat_solver_type") == "mumps"
+        self._most_separate_solves = 1 if is_mumps else _MOST_SEPARATE_SOLVES
+        if comm.size > 1 and not is_mumps:
+            self._most_separate_solves = sys.maxsize
         if self.ksp.getPC().getType() == "lu":
             self.ksp.getPC().setFactorPivot(zeropivot=_ZERO_PIVOT)
 
@@ -168,6 +175,7 @@ class Solver:
     def factorise(self, entries: Floats, preconditioner: Floats | None = None) -> None:
         """Take new matrix entries, and build the factors or the preconditioner."""
         self._system.update(self.scale * entries)
+        self._norm = self._system.mat.norm(PETSc.NormType.INFINITY)
         if preconditioner is not None:
             self._guide.update(self.scale * preconditioner)
         with self._configured():
@@ -180,8 +188,13 @@ class Solver:
 
     def apply(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a right side that is already multiplied by ``scale``."""
+        self._run(self.ksp.solve, scaled_load, solution)
+        if self._verifies_all:
+            self.verify(scaled_load, solution)
+
+    def _run(self, solve: Callable[[Any, Any], None], scaled_load: Any, solution: Any) -> None:
         try:
-            self.ksp.solve(scaled_load, solution)
+            solve(scaled_load, solution)
         except PETSc.Error as error:  # no SolveError, after which callers try this KSP again
             raise InputError(
                 f"PETSc cannot solve with {dict(self._options)}: {_cause(error)}. "
@@ -190,15 +203,13 @@ class Solver:
         if self.ksp.getConvergedReason() < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             self._fail(f"PETSc reports {names.get(self.ksp.getConvergedReason())}")
-        if self._verifies_all:
-            self.verify(scaled_load, solution)
 
     def verify(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Check the residual: PETSc calls an unstable factorisation or a NaN a success."""
         residual = scaled_load.duplicate()
         self._system.mat.mult(solution, residual)
         residual.axpy(-1, scaled_load)
-        size = self._system.mat.norm(PETSc.NormType.INFINITY) * solution.norm() + scaled_load.norm()
+        size = self._norm * solution.norm() + scaled_load.norm()
         if not residual.norm() <= _BACKWARD_ERROR * size < np.inf:
             self._fail("its answer does not satisfy the equations")
 
@@ -208,11 +219,11 @@ class Solver:
 
     def solve_scaled(self, load: Floats) -> Floats:
         """The same for loads that are already multiplied by ``scale``."""
-        is_many = load.size > _MOST_SEPARATE_SOLVES * load.shape[-1]
-        if self.is_direct and self.comm.size == 1 and is_many:
-            self.solve_scaled(load[0])
-            solutions = np.empty(load.shape)
-            self.ksp.matSolve(columns_of(np.ascontiguousarray(load)), columns_of(solutions))
+        if self.is_direct and load.ndim > 1 and len(load) > self._most_separate_solves:
+            load, solutions = np.ascontiguousarray(load), np.empty(load.shape)
+            blocks = columns_of(load, self.comm), columns_of(solutions, self.comm)
+            self._run(self.ksp.matSolve, *blocks)
+            self.verify(wrap(self.comm, load[0]), wrap(self.comm, solutions[0]))
             return solutions
         unverified = [self.verify]
 

@@ -28,6 +28,9 @@ _RELATIVE_RESIDUAL = 1e-11
 _ROUNDING_PER_UNKNOWN = 1e-16
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+# In 2-D, approximate minimum fill leaves MUMPS about the factors of its default ordering, which
+# takes twice as long as the factorisation itself.
+_PLANE_ORDERING = {"mat_mumps_icntl_7": 2}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": _RELATIVE_RESIDUAL, "ksp_max_it": 1000}
 # For GMRES alone: with these and a recycled guess, BiCGStab reports a wrong answer as converged.
 _GMRES = {"ksp_pc_side": "right", "ksp_gmres_restart": 60}
@@ -39,7 +42,8 @@ _SMOOTHER = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-_OUR_KEYS = {*_KRYLOV, *_GMRES, *_RECYCLING, *_MULTIGRID, *_SMOOTHER, "pc_factor_mat_solver_type"}
+_OUR_KEYS = {*_KRYLOV, *_GMRES, *_RECYCLING, *_MULTIGRID, *_SMOOTHER, *_PLANE_ORDERING}
+_OUR_KEYS |= {"pc_factor_mat_solver_type"}
 #: The Krylov methods that these defaults are made for.
 GMRES_TYPES = ("gmres", "fgmres")
 
@@ -53,7 +57,8 @@ def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
             return dict(_DIRECT)
         for package in ("mumps", "superlu_dist"):
             if PETSc.Sys.hasExternalPackage(package):
-                return _DIRECT | {"pc_factor_mat_solver_type": package}
+                ordering = _PLANE_ORDERING if package == "mumps" and dimension == 2 else {}
+                return _DIRECT | {"pc_factor_mat_solver_type": package} | ordering
     return _KRYLOV | _GMRES | ({"pc_type": "bjacobi"} if mass_like else _MULTIGRID | _SMOOTHER)
 
 

@@ -123,6 +123,7 @@ class Space:
         self.quadrature = Sites(self.mesh, self.cells, element.custom_quadrature()[0])
         self._coefficients = [fem.Function(self._W) for _ in range(self.dimension)]
         self._forms: dict[forms.Template, fem.Form] = {}
+        self._unweighted: dict[forms.Template, Floats] = {}
 
     @cached_property
     def line(self) -> Line:
@@ -173,11 +174,21 @@ class Space:
 
     def weighted_mass(self, weight: Floats | float) -> Floats:
         """The entries of (c u, v)."""
-        return self.layout.entries(self._form(mass_form, 2, weight))
+        return self._weighted(mass_form, weight)
 
     def stiffness(self, diffusivity: Floats) -> Floats:
         """The entries of S = (D ∇u, ∇v)."""
-        return self.layout.entries(self._form(stiffness_form, 2, diffusivity))
+        return self._weighted(stiffness_form, diffusivity)
+
+    def _weighted(self, template: forms.Template, weight: Floats | float) -> Floats:
+        """A weight that is the same everywhere only scales entries that the space keeps."""
+        extremes = np.array([np.max(weight, initial=-np.inf), -np.min(weight, initial=np.inf)])
+        largest, negated_least = parallel.largest(self.comm, extremes)
+        if largest != -negated_least:
+            return self.layout.entries(self._form(template, 2, weight))
+        if template not in self._unweighted:
+            self._unweighted[template] = self.layout.entries(self._form(template, 2, 1.0))
+        return largest * self._unweighted[template]
 
     def convection(self, drift: Floats) -> Floats:
         """The entries of (q·∇u, v), from q as (component, site)."""

@@ -145,7 +145,7 @@ class DiscreteModel:
     @cached_property
     def inertia(self) -> Floats:
         """The entries of M = (θ u, v)."""
-        return self._weighted_mass(self.capacity)
+        return self.space.weighted_mass(self.capacity)
 
     @cached_property
     def operator(self) -> Floats:
@@ -219,15 +219,7 @@ class DiscreteModel:
     @cached_property
     def reaction_mass(self) -> Floats:
         """The entries of R = (c u, v)."""
-        return self._weighted_mass(self.reaction)
-
-    def _weighted_mass(self, weight: Floats) -> Floats:
-        """A weight that is the same everywhere needs no assembly."""
-        extremes = np.array([weight.max(initial=-np.inf), -weight.min(initial=np.inf)])
-        largest, negated_least = parallel.largest(self.space.comm, extremes)
-        if largest != -negated_least:
-            return self.space.weighted_mass(weight)
-        return self.space.mass if largest == 1 else largest * self.space.mass
+        return self.space.weighted_mass(self.reaction)
 
     @cached_property
     def is_source_free(self) -> bool:

@@ -4,6 +4,8 @@ A step is one dense matrix, which costs far less than its stages once there are 
 sensitivities leap on the slow modes alone, and the last steps on the whole space restore the rest.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from fem_drift._typing import Floats
@@ -118,6 +120,6 @@ class Leap:
 def _recurrence(matrix: Floats, start: Floats, forcing: Floats) -> Floats:
     """The rows uₖ₊₁ = uₖ @ matrix + forcing[k], for all but the last k."""
     history = np.vstack([start, forcing[:-1]])
-    for row, ahead in zip(history, history[1:]):
+    for row, ahead in pairwise(history):
         ahead += row @ matrix
     return history

@@ -4,21 +4,22 @@ With P = σM + A + C(q) and B = P⁻¹M, the change w = u − u(0) obeys
 
     B (w_t − σ w) + w = Σ aᵢ(t) xᵢ,
 
-where the xᵢ are what P⁻¹ makes of the few modes of the loads and boundary values. Arnoldi's method
-projects B onto the span of the Bᵏ xᵢ, and a dozen solves for each xᵢ then stand in for those of all
-stages (van den Eshof and Hochbruck). Nothing in that space depends on the time steps.
+where the xᵢ are what P⁻¹ makes of the few modes of the loads and boundary values. Projected onto
+the span of the Bᵏ xᵢ, a dozen solves for each xᵢ stand in for those of all stages (van den Eshof
+and Hochbruck). Nothing in that space depends on the time steps, and w meets the boundary values.
 """
 
 import logging
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
 from fem_drift.errors import SolveError
+from fem_drift.forward.arnoldi import Arnoldi
 from fem_drift.forward.dense_output import between_steps
 from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.resolvent import Resolvent
@@ -28,16 +29,16 @@ logger = logging.getLogger(__name__)
 #: The default for ``Forward.accuracy``: far below the error of any mesh, and above a solve's own.
 ACCURACY = 1e-9
 
-#: σT. Between 5 and 20 the number of solves hardly changes.
+#: σT, as van den Eshof and Hochbruck advise for errors near 1e-8.
 _SHIFT = 10.0
 #: With fewer unknowns a solve costs less than the calls around it.
 _LEAST_UNKNOWNS = 2000
-#: No mode has settled in fewer solves than the first. Beyond the second, orthogonalising costs more
-#: than solving.
+#: A mode seldom settles in fewer solves than the first. With more vectors than the second,
+#: orthogonalising costs more than solving.
 _LEAST_SOLVES, _MOST_VECTORS = 10, 160
 #: The error falls in fits, so the change before the last must be within this factor of the goal.
 _SLACK = 30.0
-#: A share of a vector that is no more than the rounding of its orthogonalisation.
+#: A share of a mode's weights that is no more than their rounding.
 _ROUNDING = 1e-13
 #: A state that has decayed to less than this share of its start is lost in the sum u(0) + w.
 _LEAST_REMAINDER = 1e-4
@@ -58,28 +59,26 @@ class State(NamedTuple):
     snapshots: Floats
 
 
-class _Task(NamedTuple):
-    """What a solve is asked for, apart from the drift.
+class Task:
+    """What one experiment asks of a solve, apart from the drift."""
 
-    Attributes:
-        weights, modes: Those of the inputs, with no more modes than they need.
-        wanted: Takes the ends of the steps to the snapshots, and last to the final time.
-    """
-
-    inputs: Inputs
-    weights: Floats
-    modes: Floats
-    initial: Floats
-    wanted: sparse.csr_array
-    shift: float
-
-    @property
-    def budget(self) -> int:
-        """The number of vectors beyond which steps on the whole space are cheaper."""
-        return min(len(self.weights), _MOST_VECTORS)
+    def __init__(
+        self, inputs: Inputs, modes: Floats, initial: Floats, times: Floats | None
+    ) -> None:
+        self.inputs, self.initial, end = inputs, initial, inputs.model.end
+        self.weights, self.modes = _independent(inputs.weights, modes)
+        times = np.empty(0) if times is None else times
+        self._wanted = between_steps(inputs, np.r_[times, end])
+        # Between what suits the final time and what suits the earliest snapshot.
+        earliest = max(times[times > 0].min(initial=end), end / inputs.steps)
+        self.shift = _SHIFT / float(np.sqrt(end * earliest))
 
     def march(self, matrix: Floats, responses: Floats) -> Floats:
-        """The coordinates of w at each time that is wanted, and last those of T w_t(T)."""
+        """The coordinates of w at each snapshot and at T, and last those of T w_t(T).
+
+        Args:
+            matrix, responses: B on some basis, and the xᵢ as columns.
+        """
         scheme, steps, (size, count) = self.inputs.scheme, self.inputs.steps, responses.shape
         rate = steps / (scheme.diagonal * self.inputs.model.end)
         inverse = np.linalg.inv(np.eye(size) + (rate - self.shift) * matrix)
@@ -92,181 +91,121 @@ class _Task(NamedTuple):
         rows[:-1, size:] = self.weights.reshape(steps, -1)
         for row, ahead in zip(rows, rows[1:, :size]):
             np.dot(stages[-1], row, ahead)
-        past = np.tensordot(scheme.memory[-1], [unit[:size], *stages[:-1]], 1)
-        final_rate = steps / scheme.diagonal * (stages[-1] - past) @ rows[-2]
-        return np.vstack([self.wanted @ rows[:, :size], final_rate])
+        last = scheme.memory[-1] @ [each @ rows[-2] for each in (unit[:size], *stages[:-1])]
+        final_rate = steps / scheme.diagonal * (rows[-1, :size] - last)
+        return np.vstack([self._wanted @ rows[:, :size], final_rate])
+
+    def state(self, outputs: Floats, vectors: Floats) -> State:
+        """From what ``march`` gives, and the basis."""
+        rows = outputs @ vectors
+        rows[:-1] += self.initial
+        snapshots = rows[:-2] if len(rows) > 2 else rows[:1]
+        return State(rows[-2], rows[-1] / self.inputs.model.end, snapshots)
+
+    def has_space_of(self, other: "Task") -> bool:
+        """Whether, on this rank, the two differ only in their steps."""
+        pairs = (self.shift, other.shift), (self.initial, other.initial), (self.modes, other.modes)
+        return all(np.array_equal(*pair) for pair in pairs)
 
 
-class _Arnoldi:
-    """A basis that is orthonormal under M, with B's matrix on it.
-
-    B has not yet been applied to the newest vectors. Their columns are zero, which makes the
-    projected state meet the boundary values exactly.
+class _Kept(NamedTuple):
+    """A basis with what it was made for.
 
     Attributes:
-        tolerance: That of the solves for the xᵢ.
-        sizes: The number of vectors after each round, from zero.
-
-    Args:
-        previous: The basis for the drift before, from which each solve starts.
+        scales: How much each experiment's state varied.
+        remainder: The least share that this was of its start and its change.
     """
 
-    def __init__(
-        self,
-        resolvent: Resolvent,
-        drift: Floats,
-        task: _Task,
-        tolerance: float,
-        previous: "_Arnoldi | None",
-    ) -> None:
-        self._resolvent, self._model = resolvent, resolvent.model
-        self.drift, self.task, self.tolerance = drift.copy(), task, tolerance
-        self._vectors = np.empty((task.budget, len(task.initial)))
-        self._matrix = np.zeros((task.budget, task.budget))
-        self._size, start = 0, task.initial - task.inputs.level
-        self.previous = (
-            previous if previous and len(previous.task.modes) == len(task.modes) else None
-        )
-        responses = []
-        for k, mode in enumerate(task.modes):
-            offset = start * (k == 0)
-            guess = self.previous and partial(self.previous.response, k, offset)
-            load = mode + task.shift * (resolvent.inertia @ offset) * ~self._model.fixed
-            responses.append(self._add(resolvent(load, tolerance, guess) - offset))
-        self._responses = np.column_stack(responses)
-        self.sizes = [0, self._size]
-
-    @property
-    def vectors(self) -> Floats:
-        return self._vectors[: self._size]
-
-    @property
-    def can_grow(self) -> bool:
-        return 2 * self.sizes[-1] - self.sizes[-2] <= len(self._vectors)
-
-    def grow(self, tolerance: float) -> None:
-        """Apply B to the newest vectors."""
-        for column in range(*self.sizes[-2:]):
-            moments = self._resolvent.inertia @ self._vectors[column]
-            guess = self.previous and partial(self.previous.image, moments)
-            image = self._resolvent(moments * ~self._model.fixed, tolerance, guess)
-            self._matrix[:, column] = self._add(image)
-        self.sizes.append(self._size)
-
-    def outputs(self, task: _Task, rounds_ago: int = 0) -> Floats:
-        """March on the basis as it is, or as it was."""
-        applied, size = self.sizes[-2 - rounds_ago], self.sizes[-1 - rounds_ago]
-        matrix = self._matrix[:size, :size] * (np.arange(size) < applied)
-        return task.march(matrix, self._responses[:size])
-
-    def response(self, mode: int, offset: Floats) -> Floats:
-        """One of the xᵢ, plus an offset."""
-        return self._responses[: self._size, mode] @ self.vectors + offset
-
-    def image(self, moments: Floats) -> Floats:
-        """B v as far as this basis knows it, from M v."""
-        coordinates = self._model.space.layout.dot(self.vectors, moments)
-        return self._matrix[: self._size, : self._size] @ coordinates @ self.vectors
-
-    def _add(self, vector: Floats) -> Floats:
-        """Take in what is new in a vector, by Gram-Schmidt twice, and return its coordinates."""
-        coordinates, dot = np.zeros(len(self._vectors)), self._model.space.layout.dot
-        for _ in range(2):
-            moments = self._resolvent.inertia @ vector
-            shares = dot(self.vectors, moments)
-            rest = dot(vector, moments) - shares @ shares
-            vector -= shares @ self.vectors
-            coordinates[: self._size] += shares
-        if not np.isfinite(rest):
-            raise SolveError("the Krylov space is not finite.")
-        if rest > _ROUNDING**2 * (coordinates @ coordinates):
-            coordinates[self._size] = np.sqrt(rest)
-            np.divide(vector, np.sqrt(rest), out=self._vectors[self._size])
-            self._size += 1
-        return coordinates
+    basis: Arnoldi
+    drift: Floats
+    tasks: Sequence[Task]
+    accuracy: float
+    scales: Floats
+    remainder: float
 
 
 class KrylovProjection:
-    """Solves one experiment, and keeps its basis for other steps with the same drift."""
+    """Solves experiments with the same matrices on one basis, and keeps that for the next solve."""
 
     def __init__(self, resolvent: Resolvent) -> None:
         self._resolvent, self._model = resolvent, resolvent.model
-        self._basis: _Arnoldi | None = None
+        self._kept: _Kept | None = None
         self._failed_budget = 0
-        # How much the latest state varied, and what share that was of its start and its change.
-        self._scale, self._remainder = 0.0, 1.0
 
-    def __call__(
-        self,
-        drift: Floats,
-        inputs: Inputs,
-        modes: Floats,
-        initial: Floats,
-        times: Floats | None,
-        accuracy: float,
-    ) -> State | None:
-        """The state, or ``None`` if steps on the whole space are cheaper or safer."""
-        wanted = between_steps(inputs, np.r_[[] if times is None else times, self._model.end])
-        weights, modes = _independent(inputs.weights, modes)
-        task = _Task(inputs, weights, modes, initial, wanted, _shift_for(inputs, times))
-        if not accuracy or task.budget <= max(self._failed_budget, _LEAST_SOLVES * len(modes)):
+    def __call__(self, drift: Floats, tasks: Sequence[Task], accuracy: float) -> list[State] | None:
+        """The states, or ``None`` if steps on the whole space are cheaper or safer."""
+        budget = min(sum(len(task.weights) for task in tasks), _MOST_VECTORS)
+        least = _LEAST_SOLVES * sum(len(task.modes) for task in tasks)
+        if not accuracy or budget <= self._failed_budget:
             return None
         try:
-            state = self._on_kept_basis(drift, task, accuracy)
-            state = state or self._on_new_basis(drift, task, accuracy)
+            states = self._on_kept_basis(drift, tasks, accuracy)
+            if states is None and least < budget:
+                states = self._on_new_basis(drift, tasks, accuracy, budget)
         except (SolveError, np.linalg.LinAlgError):
-            state = None  # the full steps say what is wrong, if anything is
-        if state is None:
-            logger.debug("The Krylov projection has not settled, so stepping the whole system")
-            self._basis, self._failed_budget = None, task.budget
+            states = None  # the full steps say what is wrong, if anything is
+        if states is None:
+            logger.debug("Stepping the whole system, since no small Krylov space holds the state")
+            self._kept, self._failed_budget = None, budget
             self._resolvent.release()
-        return state
+        return states
 
-    def _on_kept_basis(self, drift: Floats, task: _Task, accuracy: float) -> State | None:
-        """The state, if the basis was made for these inputs and for a drift as good as this."""
-        basis = self._basis
-        if basis is None or task.shift != basis.task.shift:
+    def _on_kept_basis(
+        self, drift: Floats, tasks: Sequence[Task], accuracy: float
+    ) -> list[State] | None:
+        """The states, if the basis was made for these inputs and for a drift as good as this."""
+        if (kept := self._kept) is None or kept.accuracy > accuracy:
             return None
-        pairs = (task.initial, basis.task.initial), (task.modes, basis.task.modes)
-        is_same = all(np.array_equal(*pair) for pair in pairs)
+        is_same = all(map(Task.has_space_of, tasks, kept.tasks))
         # A change of the drift acts for the time T, and in a solve only for 1/σ.
-        distance = self._resolvent.distance(drift, basis.drift)
-        error = max(distance * np.sqrt(task.shift * self._model.end), basis.tolerance)
-        if parallel.anywhere(self._model.space.comm, not is_same) or not error <= accuracy:
+        effect = self._resolvent.distance(drift, kept.drift)
+        effect *= np.sqrt(self._resolvent.shift * self._model.end)
+        if parallel.anywhere(self._model.space.comm, not is_same) or not effect <= accuracy:
             return None
-        outputs = [basis.outputs(task, rounds_ago) for rounds_ago in (2, 1, 0)]
-        if not _error(outputs) <= accuracy * self._scale:
+        rounds = [_outputs(kept.basis, tasks, rounds_ago) for rounds_ago in (2, 1, 0)]
+        if not np.all(_errors(rounds) <= accuracy * kept.scales):
             return None
-        return self._state(basis, task, outputs[-1])
+        return [task.state(each, kept.basis.vectors) for task, each in zip(tasks, rounds[-1])]
 
-    def _on_new_basis(self, drift: Floats, task: _Task, accuracy: float) -> State | None:
-        tolerance = accuracy * self._remainder
-        self._resolvent.prepare(drift, task.shift)
-        basis = _Arnoldi(self._resolvent, drift, task, tolerance, self._basis)
-        outputs, error = [basis.outputs(task)], np.inf
-        extent = self._variation(task.initial) + np.linalg.norm(outputs[0][:-1], axis=1).max()
-        scale = extent  # until the state is known well enough to tell
+    def _on_new_basis(
+        self, drift: Floats, tasks: Sequence[Task], accuracy: float, budget: int
+    ) -> list[State] | None:
+        tolerance = accuracy * (self._kept.remainder if self._kept else 1)
+        basis = self._begin(drift, tasks, tolerance, budget)
+        rounds, errors = [_outputs(basis, tasks)], np.full(len(tasks), np.inf)
+        extents = np.array([self._variation(task.initial) for task in tasks])
+        extents += [np.linalg.norm(each[:-1], axis=1).max() for each in rounds[0]]
+        scales = extents = extents + np.finfo(float).tiny  # until the states are known
         while basis.can_grow:
-            # Later vectors carry less of the state, so their solves may be looser.
-            basis.grow(tolerance * max(1, scale / error if error else 1))
-            outputs = [*outputs[-2:], basis.outputs(task)]
-            error = _error(outputs) if len(outputs) == 3 else np.inf
-            if error <= accuracy * scale:
-                state = self._state(basis, task, outputs[-1])
-                scale = self._variation(state.profile, state.snapshots)
-                if scale < _LEAST_REMAINDER * extent:
-                    return None
-                if error <= accuracy * scale:
-                    self._basis, self._scale, basis.previous = basis, scale, None
-                    self._remainder = scale / extent if scale < extent else 1.0
-                    return state
+            # Later vectors carry less of the states, so their solves may be looser.
+            basis.grow(tolerance / np.clip(np.max(errors / scales), accuracy, 1))
+            rounds = [*rounds[-2:], _outputs(basis, tasks)]
+            if len(rounds) < 3 or not np.all((errors := _errors(rounds)) <= accuracy * scales):
+                continue
+            states = [task.state(each, basis.vectors) for task, each in zip(tasks, rounds[-1])]
+            scales = np.array([self._variation(each.profile, each.snapshots) for each in states])
+            scales += np.finfo(float).tiny
+            if (remainder := float(np.min(scales / extents, initial=1))) < _LEAST_REMAINDER:
+                return None
+            if np.all(errors <= accuracy * scales):
+                basis.previous = None  # or each basis would keep all before it alive
+                self._kept = _Kept(basis, self._resolvent.drift, tasks, accuracy, scales, remainder)
+                return states
         return None
 
-    def _state(self, basis: _Arnoldi, task: _Task, outputs: Floats) -> State:
-        rows = outputs @ basis.vectors
-        rows[:-1] += task.initial
-        snapshots = rows[:-2] if len(rows) > 2 else rows[:1]
-        return State(rows[-2], rows[-1] / self._model.end, snapshots)
+    def _begin(
+        self, drift: Floats, tasks: Sequence[Task], tolerance: float, budget: int
+    ) -> Arnoldi:
+        """The basis of the xᵢ. That of the constant mode is P⁻¹(F + σM u(0)) − u(0)."""
+        resolvent, shift = self._resolvent, tasks[0].shift
+        resolvent.prepare(drift, shift)
+        right_sides = np.vstack([task.modes for task in tasks])
+        offsets = np.zeros_like(right_sides)
+        for task, own in zip(tasks, _shares(tasks)):
+            offsets[own.start] = start = task.initial - task.inputs.level
+            right_sides[own.start] += shift * (resolvent.inertia @ start) * ~self._model.fixed
+        previous = self._kept.basis if self._kept else None
+        return Arnoldi(resolvent, right_sides, offsets, tolerance, budget, previous)
 
     def _variation(self, *profiles: Floats) -> float:
         """The most by which any of them differs from its mean, in about the norm of M."""
@@ -276,32 +215,36 @@ class KrylovProjection:
         return float(np.sqrt(squares * self._model.mean_capacity * space.volume))
 
 
-def _shift_for(inputs: Inputs, times: Floats | None) -> float:
-    """σ, between what suits the final time and what suits the earliest snapshot."""
-    end = inputs.model.end
-    earliest = end if times is None else times[times > 0].min(initial=end)
-    return _SHIFT / float(np.sqrt(end * max(earliest, end / inputs.steps)))
-
-
 def _independent(weights: Floats, modes: Floats) -> tuple[Floats, Floats]:
     """The same inputs, with modes merged wherever their weights depend on each other."""
-    sizes = np.linalg.norm(weights, axis=0) + np.finfo(float).tiny
-    varying = weights[:, 1:] / sizes[1:]
-    if not varying.size:
+    if len(modes) == 1:
         return weights, modes
-    triangle, order = linalg.qr(varying - varying.mean(axis=0), mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(np.diag(triangle)) > _ROUNDING)
-    kept = np.r_[0, 1 + order[:rank]]
+    sizes = np.linalg.norm(weights, axis=0) + np.finfo(float).tiny
+    varying = (weights - weights.mean(axis=0))[:, 1:] / sizes[1:]
+    _, triangle, order = linalg.qr(varying, mode="economic", pivoting=True)
+    kept = np.r_[0, 1 + order[: np.count_nonzero(np.abs(np.diag(triangle)) > _ROUNDING)]]
     if len(kept) == len(modes):
         return weights, modes
     mixing = np.linalg.lstsq(weights[:, kept] / sizes[kept], weights, rcond=0)[0]
     return weights[:, kept], mixing / sizes[kept, None] @ modes
 
 
-def _error(outputs: list[Floats]) -> float:
-    """An estimate of the error in the last of the outputs of three rounds."""
-    first, second, third = outputs
-    return float(np.maximum(_change(third, second), _change(second, first) / _SLACK))
+def _shares(tasks: Sequence[Task]) -> list[slice]:
+    """Where each task's modes lie among those of all."""
+    ends = np.cumsum([len(task.modes) for task in tasks])
+    return [slice(end - len(task.modes), end) for task, end in zip(tasks, ends)]
+
+
+def _outputs(basis: Arnoldi, tasks: Sequence[Task], rounds_ago: int = 0) -> list[Floats]:
+    matrix = basis.matrix(rounds_ago)
+    responses = basis.responses[:, : len(matrix)]
+    return [task.march(matrix, responses[own].T) for task, own in zip(tasks, _shares(tasks))]
+
+
+def _errors(rounds: Sequence[list[Floats]]) -> Floats:
+    """For each task, an estimate of its error, from the outputs of the last three rounds."""
+    changes = [[_change(b, a) / _SLACK, _change(c, b)] for a, b, c in zip(*rounds)]
+    return np.max(changes, axis=1)
 
 
 def _change(outputs: Floats, before: Floats) -> float:

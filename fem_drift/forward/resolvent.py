@@ -7,18 +7,18 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
-from fem_drift.discrete.algebra import Operator, Solver, wrap
+from fem_drift.discrete.algebra import Operator, Solver
 from fem_drift.discrete.solver_options import Options, resolvent_options
 from fem_drift.errors import SolveError
 from fem_drift.forward.assembly import DiscreteModel
 
-#: Old factors serve while each correction gains at least this factor. A factorisation costs 30 to
-#: 100 solves, and a projection takes about a dozen for each experiment.
-_MOST_STALENESS = 3e-2
-#: More corrections than this mean that the bound on their gain does not hold.
-_MOST_CORRECTIONS = 8
+#: Old factors serve while a correction is sure to gain this factor. Started from the solutions for
+#: the drift before, most solves then need none, where a factorisation costs 30 to 100.
+_MOST_STALENESS = 0.1
+#: Enough to gain sixteen digits, if that bound holds.
+_MOST_CORRECTIONS = 16
 
-#: Makes a first approximation to a solution, if one is needed.
+#: Makes a first approximation to the solutions, if one is needed.
 Guess = Callable[[], Floats]
 
 
@@ -26,14 +26,14 @@ class Resolvent:
     """(σM + A + C(q))⁻¹. With the factors of another drift p, it sums a series in C(q − p).
 
     Attributes:
-        shift: σ.
+        shift, drift: σ, and q at the quadrature points.
     """
 
     def __init__(self, model: DiscreteModel, options: Options | None) -> None:
         self.model, self._layout, self._options = model, model.space.layout, options
         self.shift, self._staleness = np.nan, 0.0
+        self.drift = self._factorised = np.empty(0)
         self._solver: Solver | None = None
-        self._drift: Floats | None = None
 
     @cached_property
     def inertia(self) -> Operator:
@@ -60,12 +60,12 @@ class Resolvent:
         if shift != self.shift:
             self.release()
         self.shift, model, layout = shift, self.model, self._layout
-        if self._drift is not None and self.distance(drift, self._drift) == 0:
-            return
-        self._drift, free = drift.copy(), ~model.fixed[layout.rows]
-        if self._solver and self._solver.is_direct:
+        self.drift, free = drift.copy(), ~model.fixed[layout.rows]
+        if self._solver:
             self._staleness = self.distance(drift, self._factorised)
-            if self._staleness <= _MOST_STALENESS:
+            if self._staleness == 0:
+                return
+            if self._staleness <= _MOST_STALENESS and self._solver.is_direct:
                 change = model.convection(drift - self._factorised) * free
                 self._difference.update(self._solver.scale * change)
                 return
@@ -74,42 +74,33 @@ class Resolvent:
             options = resolvent_options(layout, self._options)
             self._solver = Solver(layout.comm, layout.matrix(entries), options)
         self._row_scales = self._solver.scale * np.where(model.fixed, entries[layout.diagonal], 1)
-        self._factorised: Floats = self._drift
-        self._staleness, self._is_verified = 0.0, False
+        self._factorised, self._staleness = self.drift, 0.0
         self._solver.factorise(entries + model.convection(drift) * free)
 
     def release(self) -> None:
         """Free the factors."""
-        self._solver = self._drift = None
+        if self._solver:
+            self._solver.ksp.destroy()  # in parallel, petsc4py would wait for the end of the call
+        self._solver = None
 
-    def __call__(self, right_side: Floats, tolerance: float, guess: Guess | None = None) -> Floats:
-        """Solve to a relative tolerance, for values on the fixed unknowns and loads elsewhere."""
-        load = self._row_scales * right_side
+    def __call__(self, right_sides: Floats, tolerance: float, guess: Guess | None) -> Floats:
+        """Solve to a relative tolerance, for rows of fixed values, and loads elsewhere."""
+        assert self._solver is not None
+        solve, loads = self._solver.solve_scaled, self._row_scales * right_sides
         if self._staleness <= tolerance:
-            return self._solve(load)
-        guessed = guess() if guess else np.zeros(len(load))
-        solution = self._solve(load - self._difference @ guessed)
-        term = solution - guessed
-        whole, size = self._norm(solution), self._norm(term)
-        if size * self._staleness <= tolerance * whole:
-            return solution
+            return solve(loads)
+        guessed = guess() if guess else np.zeros_like(loads)
+        solutions = solve(loads - self._difference @ guessed)
+        terms, gain = solutions - guessed, self._staleness
+        goals, sizes = tolerance * self._norms(solutions), self._norms(terms)
         for _ in range(_MOST_CORRECTIONS):
-            term = self._solve(-(self._difference @ term))
-            solution += term
-            before, size = size, self._norm(term)
-            if size == 0 or size * max(self._staleness, size / before) <= tolerance * whole:
-                return solution
+            if np.all(gain * sizes <= goals):
+                return solutions
+            terms = solve(-(self._difference @ terms))
+            solutions += terms
+            before, sizes = sizes, self._norms(terms)
+            gain = np.max(sizes / (before + np.finfo(float).tiny))
         raise SolveError("the corrections for a change of the drift do not converge.")
 
-    def _solve(self, scaled_load: Floats) -> Floats:
-        assert self._solver is not None
-        solution = np.zeros(len(scaled_load))
-        vectors = wrap(self._layout.comm, scaled_load), wrap(self._layout.comm, solution)
-        self._solver.apply(*vectors)
-        if not self._is_verified:
-            self._solver.verify(*vectors)
-            self._is_verified = True
-        return solution
-
-    def _norm(self, vector: Floats) -> float:
-        return float(np.sqrt(self._layout.dot(vector, vector)))
+    def _norms(self, rows: Floats) -> Floats:
+        return np.sqrt(parallel.total(self._layout.comm, np.einsum("in,in->i", rows, rows)))

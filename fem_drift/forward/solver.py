@@ -13,7 +13,7 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.dense_output import DenseOutput
 from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.leap import Leap, is_worth_leaping
-from fem_drift.forward.projection import ACCURACY, KrylovProjection, is_worth_projecting
+from fem_drift.forward.projection import ACCURACY, KrylovProjection, Task, is_worth_projecting
 from fem_drift.forward.resolvent import Resolvent
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.sensitivity import Directions, Tangents
@@ -36,6 +36,15 @@ class Solution(NamedTuple):
     rate: Floats
     snapshots: Floats
     sensitivities: Floats | None
+
+
+class _Given(NamedTuple):
+    """One experiment's part of a solve, with u at time zero and perhaps its sensitivities."""
+
+    fitted: Floats
+    nudge: Floats | float
+    initial: Floats
+    by_parameter: Floats | None
 
 
 class _Lasting:
@@ -65,9 +74,10 @@ class _Lasting:
         ]
 
     @cached_property
-    def projections(self) -> list[KrylovProjection]:
-        resolvents = {k: Resolvent(self._models[k], self._options) for k in set(self.leaders)}
-        return [KrylovProjection(resolvents[k]) for k in self.leaders]
+    def projections(self) -> dict[int, KrylovProjection]:
+        """For each of the leaders."""
+        resolvents = {k: Resolvent(self._models[k], self._options) for k in self.leaders}
+        return {k: KrylovProjection(resolvent) for k, resolvent in resolvents.items()}
 
     @cached_property
     def slow_modes(self) -> list[SlowModes]:
@@ -79,7 +89,7 @@ class Forward:
 
     Attributes:
         accuracy: The error that a projection may add to u and to T u_t in 2-D and 3-D, relative to
-            how much u varies. Zero asks for steps on the whole space.
+            how much u varies. Zero asks for every stage on the whole space, in 1-D too.
     """
 
     def __init__(
@@ -145,43 +155,64 @@ class Forward:
             nudges: For each, what to add to its boundary values and loads at all times.
         """
         self._tally[0] += len(self.models)
-        solutions, factorised = [], set()
-        for k, inputs in enumerate(self._inputs):
+        givens = []
+        for k in range(len(self.models)):
             values, nudge = fitted[k] if fitted else np.empty(0), nudges[k] if nudges else 0.0
-            initial, by_parameter = self._initial(k, drift, values, directions, nudge)
-            with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
-                if not callable(drift) and directions is None and is_worth_projecting(inputs):
-                    projection, modes = self._lasting.projections[k], inputs.modes(values, nudge)
-                    if state := projection(drift, inputs, modes, initial, times, self.accuracy):
-                        solutions.append(Solution(*state, None))
-                        continue
-                run = Run(inputs.model, self._stepper(k), inputs)
-                if not callable(drift) and run.stepper not in factorised:
-                    run.stepper.factorise(drift)
-                    factorised.add(run.stepper)
-                if not callable(drift) and times is None and is_worth_leaping(inputs, directions):
-                    leap = Leap(run, inputs.modes(values, nudge), initial)
-                    slow_modes = self._lasting.slow_modes[k]
-                    if end := leap.to_end(drift, directions, by_parameter, slow_modes):
-                        profile, rate, final = end
-                        solutions.append(Solution(profile, rate, profile[None], final))
-                        continue
-                tangents = None if directions is None else Tangents(run, directions, by_parameter)
-                output = None if times is None else DenseOutput(run, times, tangents, initial)
-                following = run.following(drift) if callable(drift) else None
-                profile, rate = run(values, _in_turn(tangents, output, following), nudge, initial)
-            if output:
-                solutions.append(Solution(profile, rate, output.snapshots, output.sensitivities))
-            else:
-                final = tangents.latest[None] if tangents else None
-                solutions.append(Solution(profile, rate, profile[None], final))
-        return solutions
+            givens.append(
+                _Given(values, nudge, *self._initial(k, drift, values, directions, nudge))
+            )
+        solutions: dict[int, Solution] = {}
+        with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
+            for leader in dict.fromkeys(self._lasting.leaders):
+                group = {
+                    k: givens[k] for k, own in enumerate(self._lasting.leaders) if own == leader
+                }
+                if not callable(drift) and directions is None:
+                    solutions |= self._projected(leader, group, drift, times)
+                if leader not in solutions:
+                    solutions |= self._stepped(leader, group, drift, times, directions)
+        return [solutions[k] for k in range(len(self.models))]
 
-    def _stepper(self, experiment: int) -> Stepper:
-        leader = self._lasting.leaders[experiment]
+    def _projected(
+        self, leader: int, group: dict[int, _Given], drift: Floats, times: Floats | None
+    ) -> dict[int, Solution]:
+        """Experiments with the same matrices on a Krylov space: all of them, or none."""
+        if not is_worth_projecting(self._inputs[leader]):
+            return {}
+        tasks = [
+            Task(self._inputs[k], self._inputs[k].modes(fitted, nudge), initial, times)
+            for k, (fitted, nudge, initial, _) in group.items()
+        ]
+        states = self._lasting.projections[leader](drift, tasks, self.accuracy) or []
+        return {k: Solution(*state, None) for k, state in zip(group, states)}
+
+    def _stepped(
+        self,
+        leader: int,
+        group: dict[int, _Given],
+        drift: Floats | Sampler,
+        times: Floats | None,
+        directions: Directions | None,
+    ) -> dict[int, Solution]:
+        """The same on the whole space."""
         if leader not in self._steppers:
             self._steppers[leader] = Stepper(self.models[leader], self.stepping, self._options)
-        return self._steppers[leader]
+        stepper, solutions = self._steppers[leader], {}
+        if not callable(drift):
+            stepper.factorise(drift)
+        for k, given in group.items():
+            run, end = Run(self.models[k], stepper, self._inputs[k]), None
+            may_leap = self.accuracy and times is None and is_worth_leaping(run.inputs, directions)
+            if may_leap and not callable(drift):
+                leap = Leap(run, run.inputs.modes(given.fitted, given.nudge), given.initial)
+                slow_modes = self._lasting.slow_modes[leader]
+                end = leap.to_end(drift, directions, given.by_parameter, slow_modes)
+            if end is None:
+                solutions[k] = _every_stage(run, given, drift, times, directions)
+            else:
+                profile, rate, sensitivities = end
+                solutions[k] = Solution(profile, rate, profile[None], sensitivities)
+        return solutions
 
     def _initial(
         self,
@@ -198,6 +229,23 @@ class Forward:
         first = drift(np.zeros(1))[0] if callable(drift) else drift
         (state,) = start.solve(first, [fitted], directions=directions, nudges=[nudge])
         return state.profile, None if state.sensitivities is None else state.sensitivities[0]
+
+
+def _every_stage(
+    run: Run,
+    given: _Given,
+    drift: Floats | Sampler,
+    times: Floats | None,
+    directions: Directions | None,
+) -> Solution:
+    tangents = None if directions is None else Tangents(run, directions, given.by_parameter)
+    output = None if times is None else DenseOutput(run, times, tangents, given.initial)
+    following = run.following(drift) if callable(drift) else None
+    observe = _in_turn(tangents, output, following)
+    profile, rate = run(given.fitted, observe, given.nudge, given.initial)
+    if output:
+        return Solution(profile, rate, output.snapshots, output.sensitivities)
+    return Solution(profile, rate, profile[None], tangents.latest[None] if tangents else None)
 
 
 def _in_turn(*observers: Observer | None) -> Observer | None:
