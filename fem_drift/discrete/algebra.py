@@ -1,7 +1,6 @@
 """PETSc matrices and solvers over NumPy arrays."""
 
 import re
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from fem_drift import _compat
 from fem_drift._typing import Floats
+from fem_drift.discrete.layout import Rows
 from fem_drift.discrete.parallel import largest
 from fem_drift.discrete.solver_options import (
     GMRES_TYPES,
@@ -65,10 +65,14 @@ class Operator:
         width: The number of unknowns on this rank. The default suits a square matrix.
     """
 
-    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array, width: int | None = None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, rows: sparse.csr_array | Rows, width: int | None = None
+    ) -> None:
         self.comm = comm
         self.shape = rows.shape[0], rows.shape[0] if width is None else width
-        self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        # SciPy may sort its indices in place, but a layout's pattern never changes.
+        as_ours = np.asarray if isinstance(rows, Rows) else np.array
+        self._pattern = as_ours(rows.indptr, PETSc.IntType), as_ours(rows.indices, PETSc.IntType)
         sizes = (self.shape[0], None), (self.shape[1], rows.shape[1])
         self.mat = PETSc.Mat().createAIJ(sizes, csr=(*self._pattern, rows.data), comm=comm)
 
@@ -123,7 +127,7 @@ class Solver:
     def __init__(
         self,
         comm: MPI.Comm,
-        rows: sparse.csr_array,
+        rows: sparse.csr_array | Rows,
         options: Options,
         preconditioner: sparse.csr_array | None = None,
     ) -> None:
@@ -140,15 +144,12 @@ class Solver:
         self.is_direct = self.ksp.getType() == "preonly"
         # Other methods update their residual by a recurrence, which can part from the true one.
         self._verifies_all = not self.is_direct and self.ksp.getType() not in GMRES_TYPES
-        is_mumps = options.get("pc_factor_mat_solver_type") == "mumps"
-        self._most_separate_solves = 1 if is_mumps else _MOST_SEPARATE_SOLVES
-        if comm.size > 1 and not is_mumps:
-            self._most_separate_solves = sys.maxsize
+        self.is_mumps = options.get("pc_factor_mat_solver_type") == "mumps"
         if self.ksp.getPC().getType() == "lu":
             self.ksp.getPC().setFactorPivot(zeropivot=_ZERO_PIVOT)
 
     @classmethod
-    def of(cls, comm: MPI.Comm, rows: sparse.csr_array, options: Options) -> "Solver":
+    def of(cls, comm: MPI.Comm, rows: sparse.csr_array | Rows, options: Options) -> "Solver":
         """A solver for one fixed matrix, ready to use."""
         solver = cls(comm, rows, options)
         solver.factorise(rows.data)
@@ -178,6 +179,8 @@ class Solver:
         self._norm = self._system.mat.norm(PETSc.NormType.INFINITY)
         if preconditioner is not None:
             self._guide.update(self.scale * preconditioner)
+        if self._is_set_up and self.is_direct:
+            return  # the next solve factorises, and reads no more options
         with self._configured():
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
@@ -219,7 +222,9 @@ class Solver:
 
     def solve_scaled(self, load: Floats) -> Floats:
         """The same for loads that are already multiplied by ``scale``."""
-        if self.is_direct and load.ndim > 1 and len(load) > self._most_separate_solves:
+        count = len(load) if load.ndim > 1 else 1
+        is_many = count > _MOST_SEPARATE_SOLVES and self.comm.size == 1
+        if self.is_direct and (is_many or (self.is_mumps and count > 1)):
             load, solutions = np.ascontiguousarray(load), np.empty(load.shape)
             blocks = columns_of(load, self.comm), columns_of(solutions, self.comm)
             self._run(self.ksp.matSolve, *blocks)

@@ -10,6 +10,7 @@ global columns, and become PETSc matrices to be applied or solved with.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -37,6 +38,15 @@ def _lasting(comm: MPI.Comm) -> MPI.Comm:
     return _lasting_comms[-1]
 
 
+class Rows(NamedTuple):
+    """The arrays of a CSR matrix, for PETSc. SciPy's checks cost more than a small solve."""
+
+    data: Floats
+    indices: Indices
+    indptr: Indices
+    shape: tuple[int, int]
+
+
 class Layout:
     """Assembly into, and conversion from, this rank's share of a function space.
 
@@ -53,6 +63,7 @@ class Layout:
         self.global_size = self.block * index_map.size_global
         start, stop = (self.block * i for i in index_map.local_range)
         self._owned = stop - start
+        self._has_ghosts = domain.comm.size > 1
         self._replicated = domain.topology.dim == 1 and domain.comm.size > 1
         if self._replicated or domain.comm.size == 1:
             self.comm: MPI.Comm = MPI.COMM_SELF
@@ -93,7 +104,8 @@ class Layout:
     def assign(self, function: fem.Function, values: Floats) -> None:
         """Set a function's unknowns, ghosts included."""
         function.x.array[: self._owned] = values[self._mine]
-        function.x.scatter_forward()
+        if self._has_ghosts:
+            function.x.scatter_forward()
 
     def mask(self, dofs: Indices) -> Mask:
         """Mark every component at some local nodes."""
@@ -124,7 +136,8 @@ class Layout:
         return self._collect()
 
     def _collect(self) -> Floats:
-        self._scratch.scatter_reverse(la.InsertMode.add)
+        if self._has_ghosts:
+            self._scratch.scatter_reverse(la.InsertMode.add)
         return self.spread(self._scratch.array[: self._owned].copy())
 
     def entries(self, form: fem.Form) -> Floats:
@@ -134,8 +147,12 @@ class Layout:
             self._read_pattern(self._assembled)
         self._assembled.data[:] = 0
         fem.assemble_matrix(self._assembled, form)
-        self._assembled.scatter_reverse()
-        return self.spread(self._assembled.data[self._order])
+        return self._collect_entries(self._assembled)
+
+    def _collect_entries(self, assembled: la.MatrixCSR) -> Floats:
+        if self._has_ghosts:
+            assembled.scatter_reverse()
+        return self.spread(assembled.data[self._order])
 
     def accumulate_entries(self, dofs: Indices, blocks: Floats) -> Floats:
         """Sum matrices (k, i, j), each over the local unknowns ``dofs[k]`` of one cell."""
@@ -144,8 +161,7 @@ class Layout:
         rows, columns = dofs[:, :, None].astype(np.int64), dofs[:, None, :]
         places = np.searchsorted(self._entry_keys, (rows << 32 | columns).ravel())
         assembled.data[:] = np.bincount(places, blocks.ravel(), len(assembled.data))
-        assembled.scatter_reverse()
-        return self.spread(assembled.data[self._order])
+        return self._collect_entries(assembled)
 
     @cached_property
     def _entry_keys(self) -> Indices:
@@ -174,6 +190,10 @@ class Layout:
         """The matrix with these entries on the shared pattern."""
         shape = self.size, self.global_size
         return sparse.csr_array((entries, self.columns.copy(), self.starts), shape=shape)
+
+    def as_rows(self, entries: Floats) -> Rows:
+        """The same for an ``Operator`` or a ``Solver``."""
+        return Rows(entries, self.columns, self.starts, (self.size, self.global_size))
 
     def fetch(self, values: Floats | Mask, indices: Indices) -> Floats:
         """Entries of a vector by global index, wherever they live."""

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from petsc4py import PETSc
@@ -83,7 +83,9 @@ def resolvent_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
     return options
 
 
-def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> dict[str, Any]:
+def stepping_options(
+    layout: Layout, wishes: Options | None, is_even: Callable[[], bool]
+) -> dict[str, Any]:
     """``chosen_options`` for the stages of a time scheme.
 
     Their right sides span only a few dozen directions, so most stages are a combination of earlier
@@ -92,11 +94,11 @@ def stepping_options(layout: Layout, wishes: Options | None, is_even: bool) -> d
     Args:
         is_even: Whether the rows are of like size, so that a small residual means a small error.
     """
-    options = (chosen_options if is_even else resolvent_options)(layout, wishes)
+    options = chosen_options(layout, wishes)
     if options["ksp_type"] in GMRES_TYPES:
-        return _RECYCLING | options
+        return _RECYCLING | (options if is_even() else resolvent_options(layout, wishes))
     is_own_lu = "pc_factor_mat_solver_type" not in options  # it solves faster than it guesses
-    if wishes or not is_even or is_own_lu:
+    if wishes or is_own_lu or not is_even():
         return options
     above_rounding = max(_RELATIVE_RESIDUAL, _ROUNDING_PER_UNKNOWN * layout.global_size)
     return options | _RECYCLING | {"ksp_type": "fgmres", "ksp_rtol": above_rounding}

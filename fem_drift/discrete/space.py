@@ -2,8 +2,9 @@
 
 import functools
 import weakref
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import basix
 import basix.ufl
@@ -26,6 +27,8 @@ SIDES = ("left", "right", "bottom", "top", "back", "front")
 # in the last place for a mesh far from the origin.
 _ROUNDING_SHARE = 1e-9
 _ROUNDING_ULPS = 8
+
+_Kept = TypeVar("_Kept")
 
 #: By the identity of V, which stays unique because each Space keeps its V alive.
 _in_use: "weakref.WeakValueDictionary[int, Space]" = weakref.WeakValueDictionary()
@@ -120,10 +123,17 @@ class Space:
         degree = forms.quadrature_degree(self.mesh)
         element = _quadrature_element(self.mesh.topology.cell_name(), degree)
         self._W = fem.functionspace(self.mesh, element)
+        self._quadrature_dofs = self._W.dofmap.list.ravel()
         self.quadrature = Sites(self.mesh, self.cells, element.custom_quadrature()[0])
         self._coefficients = [fem.Function(self._W) for _ in range(self.dimension)]
         self._forms: dict[forms.Template, fem.Form] = {}
-        self._unweighted: dict[forms.Template, Floats] = {}
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
+        """Something that depends on the space alone, built by the first call that needs it."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return cast(_Kept, self._kept[key])
 
     @cached_property
     def line(self) -> Line:
@@ -158,16 +168,20 @@ class Space:
         pick = np.arange(len(cells)) * len(reference) + point
         return Sites(self.mesh, cells.astype(np.int32), reference, pick)
 
-    def quadrature_function(self, values: Floats) -> fem.Function:
+    def quadrature_function(self, values: Floats | float) -> fem.Function:
         """A form coefficient with these values at the quadrature points."""
         function = fem.Function(self._W)
-        function.x.array[self._W.dofmap.list.ravel()] = values
+        self.fill(function, values)
         return function
+
+    def fill(self, function: fem.Function, values: Floats | float) -> None:
+        """Give such a coefficient other values."""
+        function.x.array[self._quadrature_dofs] = values
 
     def _form(self, template: forms.Template, rank: int, *coefficients: Floats | float) -> fem.Form:
         slots = self._coefficients[: len(coefficients)]
         for slot, values in zip(slots, coefficients):
-            slot.x.array[self._W.dofmap.list.ravel()] = values
+            self.fill(slot, values)
         if template not in self._forms:
             self._forms[template] = forms.bind(template, [self.V] * rank, *slots)
         return self._forms[template]
@@ -186,9 +200,8 @@ class Space:
         largest, negated_least = parallel.largest(self.comm, extremes)
         if largest != -negated_least:
             return self.layout.entries(self._form(template, 2, weight))
-        if template not in self._unweighted:
-            self._unweighted[template] = self.layout.entries(self._form(template, 2, 1.0))
-        return largest * self._unweighted[template]
+        unweighted = self.kept(template, lambda: self.layout.entries(self._form(template, 2, 1.0)))
+        return float(largest) * unweighted
 
     def convection(self, drift: Floats) -> Floats:
         """The entries of (q·∇u, v), from q as (component, site)."""

@@ -4,12 +4,12 @@ A step is one dense matrix, which costs far less than its stages once there are 
 sensitivities leap on the slow modes alone, and the last steps on the whole space restore the rest.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.discrete.algebra import rows_of
 from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.sensitivity import Directions, Tangents
 from fem_drift.forward.slow_modes import SlowModes
@@ -45,10 +45,9 @@ class Leap:
 
     def __init__(self, run: Run, modes: Floats, initial: Floats) -> None:
         self._run, self._stepper, inputs = run, run.stepper, run.inputs
-        self._inertia = rows_of(run.stepper.inertia.mat)
         self._modes = run.stepper.row_scales * modes
         self._weights = inputs.weights.reshape(inputs.steps, inputs.scheme.stages, -1)
-        self._history = self._march(initial - run.level, self._weights, self._modes)
+        self._start = initial - run.level
 
     def to_end(
         self,
@@ -63,63 +62,84 @@ class Leap:
             initial: The sensitivities at time zero, if there are any.
         """
         leapt, tangents = len(self._weights) - 1, None
-        if directions is not None:
+        if directions is None:
+            state = self._after(self._start, self._weights[:leapt], self._modes)
+        else:
+            history = self._history(self._start, self._weights[:leapt], self._modes)
             by_drift = None if initial is None else initial[: directions.size]
-            found = slow_modes.leap(self._run, drift, directions, by_drift, self._averaged_stages)
-            if found is None:
+            averages = partial(self._averaged_stages, history)
+            if not (found := slow_modes.leap(self._run, drift, directions, by_drift, averages)):
                 return None
             leapt, by_drift = found
-            by_value = self._by_fitted_values(leapt, initial)
-            tangents = Tangents(self._run, directions, np.vstack([by_drift, *by_value]))
+            state, by_value = history[leapt], self._by_fitted_values(leapt, initial)
+            sensitivities = np.vstack([by_drift, *by_value])
+            tangents = Tangents(
+                self._run, directions, sensitivities, slow_modes.changes(directions)
+            )
         weights = np.vstack(list(self._weights[leapt:]))
-        profile, rate = self._stepper.march(self._history[leapt], weights, self._modes, tangents)
+        profile, rate = self._stepper.march(state, weights, self._modes, tangents)
         return profile + self._run.level, rate, tangents.latest[None] if tangents else None
 
     def _by_fitted_values(self, steps: int, initial: Floats | None) -> list[Floats]:
-        fitted, always = self._run.model.fitted, np.ones_like(self._weights[: steps + 1, :, :1])
+        fitted, always = self._run.model.fitted, np.ones_like(self._weights[:steps, :, :1])
         starts = 0 * fitted if initial is None else initial[len(initial) - len(fitted) :]
         loads = self._stepper.pin * fitted
-        return [self._march(start, always, load[None])[-1] for start, load in zip(starts, loads)]
+        return [self._after(start, always, load[None]) for start, load in zip(starts, loads)]
 
-    def _averaged_stages(self, factors: Floats) -> Floats:
+    def _averaged_stages(self, history: Floats, factors: Floats) -> Floats:
         """Sums over the first steps of each stage, for rows of factors: (stage, row, unknown)."""
         steps = factors.shape[1]
         weights = np.tensordot(factors, self._weights[:steps], 1)
-        return np.array(self._stages(factors @ self._history[:steps], weights, self._modes))
+        return np.array(self._stages(factors @ history[:steps], weights, self._modes))
 
     def _stages(self, starts: Floats, weights: Floats, modes: Floats) -> list[Floats]:
         """One step from each of many starts, with weights as (start, stage, mode)."""
         stepper = self._stepper
 
         def solve(stage: int, past: Floats) -> Floats:
-            return stepper.solver.solve_scaled(
-                (self._inertia @ past.T).T + weights[:, stage] @ modes
-            )
+            loads = weights[:, stage] @ modes + (stepper.inertia_rows @ past.T).T
+            return stepper.solver.solve_scaled(loads)
 
         return stepper.scheme.step(starts, solve)
 
-    def _march(self, start: Floats, weights: Floats, modes: Floats) -> Floats:
-        """The state at the start of each step, with weights as (step, stage, mode)."""
-        size, (steps, stages, count) = len(start), weights.shape
+    def _step_matrices(self, modes: Floats) -> tuple[Floats, Floats]:
+        """S and F such that a step takes the row u to u S + w F, with w its stages' weights."""
+        size, stages = len(self._start), self._stepper.scheme.stages
+        unit = np.eye(size + stages * len(modes))
+        weights = unit[:, size:].reshape(len(unit), stages, -1)
+        matrix = self._stages(unit[:, :size], weights, modes)[-1]
+        return matrix[:size], matrix[size:]
+
+    def _after(self, start: Floats, weights: Floats, modes: Floats) -> Floats:
+        """The state after some steps, with weights as (step, stage, mode)."""
+        if not _is_dense_cheaper(self._run.inputs):
+            return self._history(start, weights, modes)[-1]
+        (carry, force), weights = self._step_matrices(modes), weights.reshape(len(weights), -1)
+        while len(weights) > len(start):  # join the steps in pairs
+            if len(weights) % 2:
+                start, weights = start @ carry + weights[0] @ force, weights[1:]
+            weights = weights.reshape(len(weights) // 2, -1)
+            carry, force = carry @ carry, np.vstack([force @ carry, force])
+        return _recurrence(start, carry, weights @ force)[-1]
+
+    def _history(self, start: Floats, weights: Floats, modes: Floats) -> Floats:
+        """The same at the start and after every step."""
         if _is_dense_cheaper(self._run.inputs):
-            unit = np.eye(size + stages * count)
-            matrix = self._stages(unit[:, :size], unit[:, size:].reshape(-1, stages, count), modes)
-            return _recurrence(
-                matrix[-1][:size], start, weights.reshape(steps, -1) @ matrix[-1][size:]
-            )
-        history = [start]
+            carry, force = self._step_matrices(modes)
+            return _recurrence(start, carry, weights.reshape(len(weights), -1) @ force)
+        history, last = [start], self._stepper.scheme.stages - 1
 
         def record(stage: int, values: Floats) -> None:
-            if stage == stages - 1:
+            if stage == last:
                 history.append(values.copy())
 
-        self._stepper.march(start, weights[:-1].reshape(-1, count), modes, record)
+        self._stepper.march(start, weights.reshape(-1, len(modes)), modes, record)
         return np.array(history)
 
 
-def _recurrence(matrix: Floats, start: Floats, forcing: Floats) -> Floats:
-    """The rows uₖ₊₁ = uₖ @ matrix + forcing[k], for all but the last k."""
-    history = np.vstack([start, forcing[:-1]])
+def _recurrence(start: Floats, matrix: Floats, forcing: Floats) -> Floats:
+    """The rows u₀ = start and uₖ₊₁ = uₖ @ matrix + forcing[k]."""
+    history = np.vstack([start, forcing])
     for row, ahead in pairwise(history):
         ahead += row @ matrix
     return history

@@ -12,9 +12,9 @@ from fem_drift.discrete.solver_options import Options, resolvent_options
 from fem_drift.errors import SolveError
 from fem_drift.forward.assembly import DiscreteModel
 
-#: Old factors serve while a correction is sure to gain this factor. Started from the solutions for
-#: the drift before, most solves then need none, where a factorisation costs 30 to 100.
-_MOST_STALENESS = 0.1
+#: Old factors serve while a correction is sure to gain this factor. Near the first they double the
+#: solves, which is still cheaper than PETSc's own LU. MUMPS factorises in the time of ten solves.
+_MOST_STALENESS, _MOST_STALENESS_OF_MUMPS = 0.1, 0.01
 #: Enough to gain sixteen digits, if that bound holds.
 _MOST_CORRECTIONS = 16
 
@@ -38,12 +38,12 @@ class Resolvent:
     @cached_property
     def inertia(self) -> Operator:
         """M."""
-        return Operator(self._layout.comm, self._layout.matrix(self.model.inertia))
+        return Operator(self._layout.comm, self._layout.as_rows(self.model.inertia))
 
     @cached_property
     def _difference(self) -> Operator:
         """C(q − p), scaled as the factors are."""
-        return Operator(self._layout.comm, self._layout.matrix(self.model.inertia))
+        return Operator(self._layout.comm, self._layout.as_rows(self.model.inertia))
 
     @cached_property
     def _resistance(self) -> Floats:
@@ -65,14 +65,15 @@ class Resolvent:
             self._staleness = self.distance(drift, self._factorised)
             if self._staleness == 0:
                 return
-            if self._staleness <= _MOST_STALENESS and self._solver.is_direct:
+            most = _MOST_STALENESS_OF_MUMPS if self._solver.is_mumps else _MOST_STALENESS
+            if self._staleness <= most and self._solver.is_direct:
                 change = model.convection(drift - self._factorised) * free
                 self._difference.update(self._solver.scale * change)
                 return
         entries = model.shifted(shift)
         if self._solver is None:
             options = resolvent_options(layout, self._options)
-            self._solver = Solver(layout.comm, layout.matrix(entries), options)
+            self._solver = Solver(layout.comm, layout.as_rows(entries), options)
         self._row_scales = self._solver.scale * np.where(model.fixed, entries[layout.diagonal], 1)
         self._factorised, self._staleness = self.drift, 0.0
         self._solver.factorise(entries + model.convection(drift) * free)

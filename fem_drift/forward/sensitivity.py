@@ -7,9 +7,11 @@ a right side from the state. So the tangents ride along with the forward solve, 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fem_drift._typing import Floats, Indices
-from fem_drift.discrete.algebra import Operator, columns_of
+from fem_drift.discrete.algebra import columns_of
+from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.stepper import Run
 
 
@@ -27,6 +29,12 @@ class Directions(NamedTuple):
     size: int
 
 
+def changes_of(model: DiscreteModel, directions: Directions) -> sparse.csr_array:
+    """C(δq) for each group, one below the other."""
+    layout = model.space.layout
+    return sparse.vstack([layout.matrix(model.convection(each)) for each in directions.sums], "csr")
+
+
 class Tangents:
     """Observes a forward solve, and solves the tangent linear model beside it.
 
@@ -35,9 +43,16 @@ class Tangents:
 
     Args:
         initial: The same at time zero, if the initial profile depends on the parameters.
+        changes: What ``changes_of`` gives, if that is at hand.
     """
 
-    def __init__(self, run: Run, directions: Directions, initial: Floats | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        directions: Directions,
+        initial: Floats | None = None,
+        changes: sparse.csr_array | None = None,
+    ) -> None:
         self._stepper, self._count, model = run.stepper, directions.size, run.model
         layout = model.space.layout
         shape = directions.size + len(model.fitted), layout.size
@@ -49,10 +64,7 @@ class Tangents:
         self._fitted_loads = self._stepper.pin * model.fitted
         self._acts = (directions.members >= 0) & ~model.fixed
         self._targets = (directions.members * layout.size + np.arange(layout.size))[self._acts]
-        matrices = (layout.matrix(model.convection(each)) for each in directions.sums)
-        self._convections = [Operator(layout.comm, matrix).mat for matrix in matrices]
-        self._state, self._transport = self._convections[0].createVecs()
-        self._transports = np.empty(directions.members.shape)
+        self._convections = changes_of(model, directions) if changes is None else changes
         self.latest = self._stages[0]
         if initial is not None:
             self.latest[:] = initial
@@ -63,10 +75,7 @@ class Tangents:
         np.dot(stepper.scheme.memory[stage], earlier, self._past.reshape(-1))
         stepper.inertia.mat.matMult(self._past_block, self._product)
         self._load[:] = self._product.getDenseArray().T
-        self._state.array[:] = state
-        for transport, convection in zip(self._transports, self._convections):
-            convection.mult(self._state, self._transport)
-            transport[:] = self._transport.array_r
-        self._load.reshape(-1)[self._targets] -= stepper.solver.scale * self._transports[self._acts]
+        transports = (self._convections @ state)[self._acts.ravel()]
+        self._load.reshape(-1)[self._targets] -= stepper.solver.scale * transports
         self._load[self._count :] += self._fitted_loads
         stepper.solver.ksp.matSolve(self._load_block, self._blocks[(stage + 1) % len(stages)])

@@ -9,18 +9,24 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import sparse
 
 from fem_drift._typing import Floats
+from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Solver, default_options
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.sensitivity import Directions
+from fem_drift.forward.layers import jumps_on_line
+from fem_drift.forward.sensitivity import Directions, changes_of
 from fem_drift.forward.stepper import Run
 
 #: The bases to try, until one agrees with the one before to this share of the sensitivities.
-_SIZES, _AGREEMENT = (12, 18, 27, 40, 60), 1e-3
-#: The full steps that follow number at least the first, and damp the modes that the basis lacks by
-#: e to the power of the second. One step of SDIRK4 can leave a sixth of a fast mode.
-_LEAST_FULL_STEPS, _DAMPING = 3, 6.0
+_SIZES, _AGREEMENT = (12, 18, 27, 40, 60), 2e-4
+#: That holds for other drifts within this Péclet number.
+_NEARBY = 1.0
+#: The full steps that follow damp the modes that the basis lacks by e to this power.
+_DAMPING = 8.0
+#: One step of SDIRK4 can leave a sixth of a fast mode, so one in so many is full, within a range.
+_FULL_SHARE, _FULL_STEPS = 8, (3, 8)
 #: A strong drift makes the modes all but dependent. A random change of this relative size parts
 #: them (Davies), and is far below the agreement.
 _PERTURBATION = 1e-9
@@ -36,16 +42,33 @@ class SlowModes:
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model, self._layout = model, model.space.layout
-        self._first_try = 0
+        self._changes: tuple[Floats, sparse.csr_array] | None = None
+        # The basis that last agreed with the one before it, and for which steps and drift.
+        self._level, self._checked = 1, (0, np.empty(0))
+
+    def changes(self, directions: Directions) -> sparse.csr_array:
+        """``changes_of`` them. A search asks for the same directions again and again."""
+        is_new = self._changes is None or not np.array_equal(self._changes[0], directions.sums)
+        if parallel.anywhere(self._model.space.comm, is_new) or self._changes is None:
+            self._changes = directions.sums.copy(), changes_of(self._model, directions)
+        return self._changes[1]
 
     @cached_property
     def _basis(self) -> Floats:
-        """Polynomials after one solve, which gives them the ends and the kinks of a state."""
+        """The responses to polynomial fluxes, which have a state's kinks where D jumps."""
         model, space, layout = self._model, self._model.space, self._layout
         x = 2 * (layout.points[:, 0] - space.lower[0]) / space.length - 1
         count = min(_SIZES[-1], layout.size // 2)
         inertia = layout.matrix(model.inertia)
-        loads = (inertia @ legendre.legvander(x, count - 1)).T * ~model.fixed
+        polynomials = legendre.legvander(x, count)
+        slope = layout.matrix(space.convection(np.ones((1, 1))))
+        # Where D or θ jumps, the flux has a kink and then a jump in its curvature.
+        jumps = np.union1d(jumps_on_line(model)[0], jumps_on_line(model, of_capacity=True)[0])
+        beyond = np.maximum(layout.points - jumps, 0) / space.length
+        fluxes = np.hstack([polynomials[:, :3], beyond, beyond**2, polynomials[:, 3:]])[:, :count]
+        loads = (slope.T @ fluxes).T
+        # Each fixed end takes away one freedom: first the level, then the constant flux.
+        loads = np.vstack([inertia @ polynomials[:, 0], loads])[model.fixed.sum() :] * ~model.fixed
         slowest = model.speed / (space.length * model.mean_capacity)
         entries = model.shifted(slowest + np.abs(model.reaction / model.capacity).max())
         solver = Solver.of(layout.comm, layout.matrix(entries), default_options(layout))
@@ -59,10 +82,11 @@ class SlowModes:
         return (self._layout.matrix(self._model.inertia) @ self._basis.T).T
 
     @cached_property
-    def _decay_rates(self) -> Floats:
-        """Those of diffusion alone, rising. A basis holds about as many as half its size."""
-        stiffness = self._layout.matrix(self._model.diffusion)
-        return np.linalg.eigvalsh(self._basis @ (stiffness @ self._basis.T))
+    def _least_rate(self) -> float:
+        """The decay rate of half a wave on the interval, where that is slowest."""
+        model, space = self._model, self._model.space
+        least = np.min(model.diffusivity / model.capacity, initial=np.inf)
+        return float(parallel.smallest(space.comm, least)) * (np.pi / space.length) ** 2
 
     def leap(
         self,
@@ -76,7 +100,7 @@ class SlowModes:
         model, basis, steps = self._model, self._basis, run.inputs.steps
         system = self._layout.matrix(model.operator + model.convection(drift))
         projected = basis @ (system @ basis.T)
-        changes = [self._layout.matrix(model.convection(each)) for each in directions.sums]
+        changes = self.changes(directions)
 
         def on_basis(size: int, leapt: int) -> Floats:
             """The coordinates of the sensitivities: (direction, vector)."""
@@ -91,27 +115,41 @@ class SlowModes:
                 stages[:, rates.imag != 0] += 1j * sums[:, size:]
             states, tests = np.einsum("im,imn->nm", by_stage, stages), (left @ basis[:size]).T
             amounts = np.zeros((directions.size + 1, size), rates.dtype)  # the last is for -1
-            for change, members in zip(changes, directions.members):
-                np.subtract.at(amounts, members, tests * (change @ states))
+            pushes = tests * (changes @ states).reshape(-1, *states.shape)
+            np.subtract.at(amounts, directions.members, pushes)
             if initial is not None:
                 amounts[:-1] += initial @ (left @ self._moments[:size]).T * factors[:, 0]
             return (amounts[:-1] @ right.T).real
 
-        for level in range(self._first_try, len(_SIZES) - 1):
-            small, large = _SIZES[level : level + 2]
+        is_checked = self._is_checked(steps, drift)
+        for level in range(self._level, len(_SIZES)):
+            small, large = _SIZES[level - 1 : level + 1]
             if large > len(basis):
                 break
-            per_step = self._decay_rates[large // 2] * model.end / steps
-            leapt = steps - max(_LEAST_FULL_STEPS, int(np.ceil(_DAMPING / per_step)))
+            # A basis holds about half as many half-waves as it has vectors.
+            per_step = self._least_rate * (large / 2) ** 2 * model.end / steps
+            usual = np.clip(steps // _FULL_SHARE, *_FULL_STEPS)
+            leapt = steps - int(max(usual, np.ceil(_DAMPING / per_step)))
             if leapt < steps / 2:
                 continue
-            rough, fine = on_basis(small, leapt), on_basis(large, leapt)
-            # The faster half is for the full steps to mend.
-            error = np.linalg.norm((fine[:, :small] - rough)[:, : small // 2])
-            if error <= _AGREEMENT * np.linalg.norm(fine) < np.inf:
-                self._first_try = level
-                return leapt, fine @ basis[:large]
+            fine = on_basis(large, leapt)
+            if not np.isfinite(fine).all():
+                break
+            if not is_checked:
+                # The faster half is for the full steps to mend.
+                error = (fine[:, :small] - on_basis(small, leapt))[:, : small // 2]
+                if not np.linalg.norm(error) <= _AGREEMENT * np.linalg.norm(fine):
+                    continue
+                self._level, self._checked = level, (steps, drift.copy())
+            return leapt, fine @ basis[:large]
         return None
+
+    def _is_checked(self, steps: int, drift: Floats) -> bool:
+        checked_steps, checked_drift = self._checked
+        if steps != checked_steps:
+            return False
+        change = np.abs(drift - checked_drift) / self._model.diffusivity * self._model.space.length
+        return bool(parallel.largest(self._model.space.comm, change.max(initial=0)) <= _NEARBY)
 
 
 def _perturbed(matrix: Floats) -> Floats:

@@ -1,12 +1,14 @@
 """Time integration on the whole space, with one factorisation for all stages."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import cycle
 
 import numpy as np
+from scipy import sparse
 
 from fem_drift._typing import Floats
-from fem_drift.discrete.algebra import Operator, Solver, wrap
+from fem_drift.discrete.algebra import Operator, Solver, rows_of, wrap
 from fem_drift.discrete.solver_options import Options, chosen_options, stepping_options
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.inputs import Inputs
@@ -44,8 +46,8 @@ class Stepper:
             options = chosen_options(layout, options)
         else:
             options = stepping_options(layout, options, self._is_even)
-        self.solver = Solver(layout.comm, layout.matrix(self._base), options)
-        self.inertia = Operator(layout.comm, layout.matrix(self.solver.scale * inertia))
+        self.solver = Solver(layout.comm, layout.as_rows(self._base), options)
+        self.inertia = Operator(layout.comm, layout.as_rows(self.solver.scale * inertia))
         #: Turns a boundary value into the right side of its row.
         self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
         #: Does the same for a mode of the inputs, which holds loads too.
@@ -67,7 +69,11 @@ class Stepper:
             for i, (memory, row) in enumerate(zip(self.scheme.memory, rows))
         ]
 
-    @property
+    @cached_property
+    def inertia_rows(self) -> sparse.csr_array:
+        """``inertia`` for SciPy."""
+        return rows_of(self.inertia.mat)
+
     def _is_even(self) -> bool:
         """Graded cells and contrasts in D hide errors from a residual; short steps magnify them."""
         space, layout = self.model.space, self.model.space.layout

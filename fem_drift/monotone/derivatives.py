@@ -1,7 +1,8 @@
 """The paper's g′ and g″ as finite element functions."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,12 +10,26 @@ from fem_drift._typing import Floats
 from fem_drift.discrete.algebra import Operator, Solver
 from fem_drift.discrete.continuation import continued
 from fem_drift.discrete.solver_options import default_options
+from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.ends import without_drift
 
 #: A profile that varies by less than this share of its size holds only rounding errors.
 _CONSTANT = 1e-13
+
+_Built = TypeVar("_Built")
+
+
+def _mass_solver(space: Space) -> Solver:
+    layout = space.layout
+    return Solver.of(layout.comm, layout.as_rows(space.mass), default_options(layout, True))
+
+
+def _slopes(space: Space) -> list[Operator]:
+    """The matrices (∂u/∂xᵢ, v)."""
+    entries = (space.convection(axis[:, None]) for axis in np.eye(space.dimension))
+    return [Operator(space.layout.comm, space.layout.as_rows(each)) for each in entries]
 
 
 class Derivatives:
@@ -30,11 +45,17 @@ class Derivatives:
         space, layout = self.space, self.space.layout
         self.is_conservative = models[0].problem.is_conservative
         self._options = default_options(layout, mass_like=True)
-        self._mass = Solver.of(layout.comm, layout.matrix(space.mass), self._options)
+
+        def kept(build: Callable[[Space], _Built]) -> _Built:
+            """On an interval only: elsewhere its memory counts for more than its time."""
+            return (
+                space.kept(build, partial(build, space)) if space.dimension == 1 else build(space)
+            )
+
+        self._mass = kept(_mass_solver)
         # Derivatives ignore a constant, and a large one would cost them digits.
         self._centred = np.array([g - space.mean(g) for g in profiles])
-        slopes = [space.convection(axis[:, None]) for axis in np.eye(space.dimension)]
-        moments = [Operator(layout.comm, layout.matrix(slope)) @ self._centred for slope in slopes]
+        moments = [slope @ self._centred for slope in kept(_slopes)]
         self.gradients = np.stack([self._mass.solve(moment) for moment in moments], axis=1)
         self._multiplied = np.array(profiles)[:, None] if self.is_conservative else self.gradients
         self.strength = np.array([space.rms(each) for each in self._multiplied])
@@ -51,7 +72,7 @@ class Derivatives:
         layout, results = self.space.layout, []
         for model, g, centred in zip(map(without_drift, self.models), self.profiles, self._centred):
             load = model.final_flux - self.space.mean(g) * model.transfer
-            load -= Operator(layout.comm, layout.matrix(model.diffusion)) @ centred
+            load -= Operator(layout.comm, layout.as_rows(model.diffusion)) @ centred
             solver = self._mass
             if self.space.mean(model.fixed) > 0:
                 rows = continued(layout, self.space.mass, model.fixed)

@@ -13,7 +13,7 @@ which vanishes only for the drift that fits the data.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -49,18 +49,8 @@ def transport_form(q: Any, p: Any, g: Any, dx: ufl.Measure, least_squares: bool)
     return _along(q, g) * (_along(p, g) if least_squares else p) * dx
 
 
-def balance_form(
-    p: Any,
-    g: Any,
-    w: Any,
-    u_t: Any,
-    f: Any,
-    c: Any,
-    theta: Any,
-    dx: ufl.Measure,
-    least_squares: bool,
-) -> ufl.Form:
-    return (f - theta * u_t - c * g + w) * (_along(p, g) if least_squares else p) * dx
+def balance_form(p: Any, g: Any, f: Any, dx: ufl.Measure, least_squares: bool) -> ufl.Form:
+    return f * (_along(p, g) if least_squares else p) * dx
 
 
 class FixedPointMap:
@@ -75,16 +65,18 @@ class FixedPointMap:
         models, layout, drifts = derivatives.models, space.layout, space.drifts
         self.fitted = [m.fitted_values(g) for m, g in zip(models, derivatives.profiles)]
         least_squares = len(models) > 1
-        self._weights, self._rate = weights / weights.max(), fem.Function(space.V)
-        self._balances, transports = [], []
-        for model, values, w in zip(models, derivatives.profiles, derivatives.laplacians):
-            g, f = layout.function(values), model.source(np.array([model.end]))[0]
-            known = map(space.quadrature_function, (f, model.reaction, model.capacity))
-            data = g, layout.function(w), self._rate, *known
-            self._balances.append(
-                forms.bind(balance_form, [drifts.V], *data, least_squares=least_squares)
-            )
-            transport = forms.bind(transport_form, [drifts.V] * 2, g, least_squares=least_squares)
+        self._weights, self._nodal = weights / weights.max(), fem.Function(space.V)
+        # One pair of forms serves every experiment, with its g and its side of the equation.
+        self._profile, self._side = fem.Function(space.V), space.quadrature_function(0.0)
+        bind = partial(forms.bind, least_squares=least_squares)
+        self._balance = bind(balance_form, [drifts.V], self._profile, self._side)
+        transport = bind(transport_form, [drifts.V] * 2, self._profile)
+        self._capacities = [model.capacity for model in models]
+        self._supplies, transports = [], []
+        for model, g, w in zip(models, derivatives.profiles, derivatives.laplacians):
+            f = model.source(np.array([model.end]))[0]
+            self._supplies.append(f - model.reaction * self._sampled(g) + self._sampled(w))
+            layout.assign(self._profile, g)
             transports.append(drifts.entries(transport))
         entries = self._weights @ np.array(transports)
         entries[drifts.diagonal] += _RIDGE * drifts.max(np.abs(entries))
@@ -92,20 +84,29 @@ class FixedPointMap:
         self._unknown_flux = np.any([model.fixed_in(drifts) for model in models], axis=0)
         rows = continued(drifts, entries, self._unknown_flux)
         self._solver = Solver.of(drifts.comm, rows, default_options(drifts, mass_like=True))
-        self._drift, self._profiles = fem.Function(drifts.V), derivatives.profiles
+        self._drift = self._nodal if drifts is layout else fem.Function(drifts.V)
+        self._profiles = derivatives.profiles
         self._level_rates = [1 / model.end if _has_free_level(model) else 0 for model in models]
 
     def __call__(self, states: Sequence[Solution] | None = None) -> Floats:
         """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
         load = np.zeros(self.space.drifts.size)
-        for k, (weight, balance) in enumerate(zip(self._weights, self._balances)):
-            rate = states[k].rate if states else np.zeros(self.space.layout.size)
-            if states and self._level_rates[k]:
-                offset = self.space.mean(states[k].profile - self._profiles[k])
-                rate = rate - self._level_rates[k] * offset
-            self.space.layout.assign(self._rate, rate)
-            load += weight * self.space.drifts.vector(balance)
+        for k, (weight, side) in enumerate(zip(self._weights, self._supplies)):
+            if states:
+                rate = states[k].rate
+                if self._level_rates[k]:
+                    offset = self.space.mean(states[k].profile - self._profiles[k])
+                    rate = rate - self._level_rates[k] * offset
+                side = side - self._capacities[k] * self._sampled(rate)
+            self.space.layout.assign(self._profile, self._profiles[k])
+            self.space.fill(self._side, side)
+            load += weight * self.space.drifts.vector(self._balance)
         return self._solver.solve(load * ~self._unknown_flux)
+
+    def _sampled(self, values: Floats) -> Floats:
+        """Unknowns of V at the quadrature points."""
+        self.space.layout.assign(self._nodal, values)
+        return self.space.quadrature.values_of(self._nodal)[0]
 
     def at_quadrature(self, drift: Floats) -> Floats:
         """A drift's unknowns as the forward solver takes them."""
