@@ -215,6 +215,26 @@ def check_exchanges_and_the_conservative_form():
     assert distance(state_on(WORLD), state_on(MPI.COMM_SELF)) < 1e-7
 
 
+def check_a_krylov_projection():
+    """On enough unknowns for one, with a moving boundary value, snapshots and a steady start."""
+
+    def states_on(comm):
+        V = fem.functionspace(mesh.create_unit_square(comm, 23, 23), ("Lagrange", 2))
+        t = fem.Constant(V.mesh, 0.0)
+        boundary = [fd.Value(t**2, "left"), fd.Exchange(2, 1 + t, "right")]
+        problem = fd.Problem(V, initial="steady", boundary=boundary, time=t, final_time=0.3)
+        return [nodes(u)[1] for u in fd.simulate(problem, plane_flow, times=[0.1, 0.3], steps=30)]
+
+    for together, alone in zip(states_on(WORLD), states_on(MPI.COMM_SELF)):
+        assert distance(together, alone) < 1e-8
+
+    def solve(comm):
+        problems = field_experiments(mesh.create_unit_square(comm, 23, 23))
+        return fd.reconstruct(problems, field_profiles(problems))
+
+    same(solve, 1e-6)
+
+
 def check_a_loop_frees_its_communicators():
     def loop(count):
         for _ in range(count):

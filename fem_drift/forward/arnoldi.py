@@ -41,7 +41,7 @@ class Arnoldi:
         guess = None
         if previous and len(previous.responses) == len(offsets):
             guess = partial(previous.solutions, offsets)
-        self.responses = self._add(resolvent(right_sides, tolerance, guess) - offsets)
+        self.responses: Floats = self._add(resolvent(right_sides, tolerance, guess) - offsets)
         self._sizes = [0, self._size]
 
     @property
@@ -57,7 +57,7 @@ class Arnoldi:
     def grow(self, tolerance: float) -> None:
         """One round: apply B to the newest vectors."""
         if len(moments := self._newest_moments):
-            guess = self.previous and partial(self.previous.images, moments)
+            guess = partial(self.previous.images, moments) if self.previous else None
             images = self._resolvent(moments * ~self._resolvent.model.fixed, tolerance, guess)
             self._matrix[:, slice(*self._sizes[-2:])] = self._add(images).T
         self._sizes.append(self._size)

@@ -64,6 +64,8 @@ class Leap:
         leapt, tangents = len(self._weights) - 1, None
         if directions is None:
             state = self._after(self._start, self._weights[:leapt], self._modes)
+        elif len(self._weights) in slow_modes.failed_steps:
+            return None
         else:
             history = self._history(self._start, self._weights[:leapt], self._modes)
             by_drift = None if initial is None else initial[: directions.size]

@@ -38,10 +38,15 @@ Averages = Callable[[Floats], Floats]
 
 
 class SlowModes:
-    """Nested bases for one model, which serve every drift and every length of step."""
+    """Nested bases for one model, which serve every drift and every length of step.
+
+    Attributes:
+        failed_steps: The numbers of steps for which none would do, and which are not tried again.
+    """
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model, self._layout = model, model.space.layout
+        self.failed_steps: set[int] = set()
         self._changes: tuple[Floats, sparse.csr_array] | None = None
         # The basis that last agreed with the one before it, and for which steps and drift.
         self._level, self._checked = 1, (0, np.empty(0))
@@ -142,6 +147,7 @@ class SlowModes:
                     continue
                 self._level, self._checked = level, (steps, drift.copy())
             return leapt, fine @ basis[:large]
+        self.failed_steps.add(steps)
         return None
 
     def _is_checked(self, steps: int, drift: Floats) -> bool:
