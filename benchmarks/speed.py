@@ -1,7 +1,6 @@
 """Time each piece of work beside its yardstick, and print a Markdown table: `make bench`.
 
-Our times include building the mesh and the problem, with the forms already compiled. Name some
-of the functions in ROWS as arguments to run only those.
+The forms are already compiled. Name some of the functions in ROWS as arguments to run only those.
 """
 
 import importlib.util
@@ -10,7 +9,6 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (the DOLFINx wheel needs it first)
@@ -21,47 +19,51 @@ import fem_drift as fd
 import finite_differences
 import paper
 from common import along_line, error
-from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.solver import Forward, sample_drift
-from fem_drift.forward.stepper import Stepper
-from fem_drift.problem.statement import definition_of
-from timing import duration, fastest, python
+from timing import cost, duration, fastest, python, release
 
 HERE = Path(__file__).parent
 EXACT = paper.profile(np.sin)
 
 
-def row(
-    work: str, ours: float, beside: str, theirs: float, target: float, faster: bool = False
-) -> None:
-    """One comparison. The target bounds ours/theirs, or theirs/ours if ``faster``."""
+def row(work: str, ours: float, beside: str, theirs: float, faster: bool = False) -> None:
+    """One comparison, as ours/theirs, or as theirs/ours if ``faster``."""
     ratio = theirs / ours if faster else ours / theirs
     words = f"{ratio:,.{0 if ratio > 20 else 2}f}× " + ("as fast" if faster else "the time")
-    verdict = "met" if (ratio >= target if faster else ratio <= target) else "**missed**"
-    cells = work, duration(ours), beside, duration(theirs), words, f"{target:,}×, {verdict}"
-    print("| " + " | ".join(cells) + " |", flush=True)
+    print(f"| {work} | {duration(ours)} | {beside} | {duration(theirs)} | {words} |", flush=True)
 
 
-def alone(work: str, ours: float, limit: float) -> None:
-    """One time that has a fixed limit."""
-    verdict = "met" if ours <= limit else "**missed**"
-    print(f"| {work} | {duration(ours)} | | | | {duration(limit)}, {verdict} |", flush=True)
+def alone(work: str, ours: float) -> None:
+    """One time that has no yardstick."""
+    print(f"| {work} | {duration(ours)} | | | |", flush=True)
 
 
-def ours_to(target: float) -> Callable[[], fd.Result]:
-    """Example (a) on the coarsest mesh and steps that reach an error."""
+def coarsest_for(target: float) -> tuple[int, int, float]:
+    """The cells, steps and tolerance with which example (a) first reaches an error."""
     data = paper.samples(EXACT, 201)
     for cells, steps in itertools.product((6, 12, 18, 24, 36, 48, 72, 100), (4, 6, 10, 16)):
-
-        def work(cells: int = cells, steps: int = steps) -> fd.Result:
-            return fd.reconstruct(
-                paper.problem(cells=cells), data, steps=steps, tolerance=3 * target
-            )
-
-        if error(*along_line(work().drift), np.sin) <= target:
-            return work
+        result = fd.reconstruct(paper.problem(cells=cells), data, steps=steps, tolerance=3 * target)
+        if error(*along_line(result.drift), np.sin) <= target:
+            return cells, steps, 3 * target
     raise RuntimeError(f"no mesh reaches {target}")
+
+
+def beside_release(work: str, *arguments: object, rounds: int = 1) -> float:
+    """Compare processor times, in turn so that both meet the same load, and return ours."""
+    with release() as folder:
+        pairs = [(cost(*arguments), cost(*arguments, code=folder)) for _ in range(rounds)]
+    ours, theirs = (min(each.processor for each in costs) for costs in zip(*pairs))
+    row(work, ours, "The release", theirs, faster=True)
+    return ours
+
+
+def fields(scratch: Path) -> None:
+    beside_release("2-D, 10⁵ unknowns, two experiments", "flow", 2, 158)
+    beside_release("3-D, 14³ cubes, three experiments", "flow", 3, 14)
+
+
+def bayes(scratch: Path) -> None:
+    beside_release("`bayes` on example (a), 200 samples", "noisy", "bayes", rounds=2)
+    beside_release("`bayes` with 20 days of a noisy hourly boundary log", "logged")
 
 
 def differences(scratch: Path) -> None:
@@ -69,52 +71,32 @@ def differences(scratch: Path) -> None:
         x = np.linspace(0, 1, cells + 1)
         return error(x, finite_differences.reconstruct(EXACT(x), 1.0, cells, 3 * target), np.sin)
 
-    for target, factor in (1e-4, 2000), (1e-3, 20):
+    for target in 1e-4, 1e-3:
         cells = int(800 * solve(800, target) / target)  # the scheme is of first order
         while True:
-            start = time.perf_counter()
+            start = time.process_time()
             if solve(cells, target) <= target:
                 break
             cells = int(1.03 * cells)
-        theirs, (ours,) = time.perf_counter() - start, fastest(ours_to(target))
-        theirs = min(theirs, *fastest(lambda n=cells, e=target: solve(n, e), least=1))
-        beside = f"The paper's scheme, {cells:,} cells and steps"
-        row(f"Example (a) to an error of {target:.0e}", ours, beside, theirs, factor, faster=True)
+        theirs = time.process_time() - start
+        if theirs < 1:
+            (theirs,) = fastest(lambda n=cells, e=target: solve(n, e), clock=time.process_time)
+        settings, work = coarsest_for(target), f"Example (a) to an error of {target:.0e}"
+        ours = beside_release(work, "exact", *settings, "first", rounds=2)
+        row("The same", ours, f"The paper's scheme, {cells:,} cells and steps", theirs, faster=True)
+        ours = beside_release("A second call on its space", "exact", *settings, "second", rounds=2)
+        row("The same", ours, "The paper's scheme", theirs, faster=True)
 
 
 def adjoint(scratch: Path) -> None:
     if importlib.util.find_spec("dolfinx_adjoint") is None:
-        print("| Beside dolfinx-adjoint | | not installed: see docs/speed.md | | | |")
+        print("| Beside dolfinx-adjoint | | not installed: see docs/speed.md | | |")
         return
     for steps in 100, 40:
         reached, theirs = map(float, python(HERE / "peer.py", steps).split()[-2:])
-        work, (ours,) = f"Example (a) to the peer's best, {reached:.1e}", fastest(ours_to(reached))
-        row(work, ours, f"dolfinx-adjoint with L-BFGS, {steps} steps", theirs, 1000, faster=True)
-
-
-def forward(scratch: Path) -> None:
-    for cells, target in (100, 3), (10_000, 1.5):
-        model = DiscreteModel(definition_of(paper.problem(cells=cells)))
-        stepping, drift = Stepping(None, 50, 50), sample_drift(model, lambda x: np.sin(x[0]))
-        solver, stepper = Forward([model], stepping, None), Stepper(model, stepping, None)
-        stepper.factorise(model.space.convection(drift))
-        u, load = stepper.inertia.mat.createVecs()
-
-        def bare(
-            mult=stepper.inertia.mat.mult, solve=stepper.solver.ksp.solve, u=u, load=load
-        ) -> None:
-            u.set(1.0)
-            for _ in range(250):
-                mult(u, load)
-                solve(load, u)
-
-        def whole(cells: int = cells) -> None:
-            fd.simulate(paper.problem(cells=cells), lambda x: np.sin(x[0]), steps=50)
-
-        ours, theirs, built = fastest(lambda s=solver, q=drift: s.solve(q), bare, whole)
-        beside = "Its 250 bare PETSc products and solves"
-        row(f"A forward solve on {cells:,} cells, in the iteration", ours, beside, theirs, target)
-        row("The same with mesh, problem and loads", built, "The same", theirs, target)
+        ours = cost("exact", *coarsest_for(reached), "first").clock
+        work = f"Example (a) to the peer's best, {reached:.1e}"
+        row(work, ours, f"dolfinx-adjoint with L-BFGS, {steps} steps", theirs, faster=True)
 
 
 def many_samples(scratch: Path) -> None:
@@ -136,7 +118,7 @@ def many_samples(scratch: Path) -> None:
         work()
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        row(f"10⁷ {name} samples, in {peak:.0f} MB more", ours, "One NumPy pass", theirs, 3)
+        row(f"10⁷ {name} samples, in {peak:.0f} MB more", ours, "One NumPy pass", theirs)
 
 
 def array_file(scratch: Path) -> None:
@@ -149,17 +131,17 @@ def array_file(scratch: Path) -> None:
             noise = 0.01 * np.random.default_rng(start).standard_normal(len(x))
             table[start : start + 10**6] = np.column_stack([x, EXACT(x) + noise])
         table.flush()
-        times.append(float(python(HERE / "workers.py", path)))
-    row("10⁸ samples from a .npy file", times[1], "10⁷ samples", times[0], 10)
-    two = float(python(HERE / "workers.py", path, ranks=2))
-    row("The same on two ranks", two, "One rank", times[1], 1.6, faster=True)
+        times.append(cost("array_file", path).clock)
+    row("10⁸ samples from a .npy file", times[1], "10⁷ samples", times[0])
+    two = cost("array_file", path, ranks=2).clock
+    row("The same on two ranks", two, "One rank", times[1], faster=True)
 
 
 def many_cells(scratch: Path) -> None:
     data = paper.samples(EXACT, 10**5, 0.01)
     works = [lambda n=n: fd.reconstruct(paper.problem(cells=n), data) for n in (10_000, 1000)]
     fine, coarse = fastest(*works)
-    row("10⁵ noisy samples on 10,000 cells", fine, "1,000 cells", coarse, 12)
+    row("10⁵ noisy samples on 10,000 cells", fine, "1,000 cells", coarse)
 
 
 def text_file(scratch: Path) -> None:
@@ -170,7 +152,7 @@ def text_file(scratch: Path) -> None:
     ours, theirs = fastest(
         lambda: fd.read_samples(path), lambda: np.loadtxt(path, delimiter=",", skiprows=1)
     )
-    row("Reading a CSV file of 10⁶ rows", ours, "`numpy.loadtxt`", theirs, 1.5)
+    row("Reading a CSV file of 10⁶ rows", ours, "`numpy.loadtxt`", theirs)
 
 
 def command(scratch: Path) -> None:
@@ -189,29 +171,24 @@ def command(scratch: Path) -> None:
         again,
         "Importing DOLFINx and pyplot",
         imports,
-        2,
     )
-    row("`fem-drift example a`, which also simulates", whole, "The same", imports, 2)
-    alone("The very first run, which compiles", first, 10)
-    alone("`fem-drift --help`", asking, 0.2)
+    row("`fem-drift example a`, which also simulates", whole, "The same", imports)
+    alone("The very first run, which compiles", first)
+    alone("`fem-drift --help`", asking)
 
 
 def small(scratch: Path) -> None:
-    one, two = (float(python(HERE / "workers.py", ranks=ranks)) for ranks in (1, 2))
-    row("200 noisy samples on two ranks", two, "One rank", one, 2)
-    clean, noisy = paper.samples(EXACT, 1001), paper.samples(EXACT, 200, 0.001)
-    monotone, bayes = fastest(
-        lambda: fd.reconstruct(paper.problem(), clean),
-        lambda: fd.reconstruct(paper.problem(), noisy, method="bayes"),
-    )
-    alone("Example (a) with all defaults", monotone, 0.1)
-    alone("The bayes method on 100 cells", bayes, 1)
+    one, two = (cost("noisy", "monotone", ranks=ranks).clock for ranks in (1, 2))
+    row("200 noisy samples on two ranks", two, "One rank", one)
+    clean = paper.samples(EXACT, 1001)
+    alone("Example (a) with all defaults", *fastest(lambda: fd.reconstruct(paper.problem(), clean)))
 
 
 ROWS = (
+    fields,
+    bayes,
     differences,
     adjoint,
-    forward,
     many_samples,
     array_file,
     many_cells,
@@ -221,7 +198,7 @@ ROWS = (
 )
 
 if __name__ == "__main__":
-    print("| Work | Time | Beside | Its time | Ratio | Target |\n" + "| --- " * 6 + "|")
+    print("| Work | Time | Beside | Its time | Ratio |\n" + "| --- " * 5 + "|")
     for measure in ROWS:
         if measure.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as folder:

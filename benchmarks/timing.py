@@ -4,19 +4,38 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "a40a2a9"
 
 
-def fastest(*works: Callable[[], object], budget: float = 3.0, least: int = 3) -> list[float]:
+class Cost(NamedTuple):
+    """Seconds by the clock and on the processor, and the peak memory in GB on all ranks."""
+
+    clock: float
+    processor: float
+    memory: float
+
+
+def fastest(
+    *works: Callable[[], object],
+    budget: float = 3.0,
+    least: int = 3,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """The least time of each, run in turn so that all meet the same load on the machine."""
     best, start, rounds = [float("inf")] * len(works), time.perf_counter(), 0
     while rounds < least or time.perf_counter() - start < budget:
         for i, work in enumerate(works):
-            before = time.perf_counter()
+            before = clock()
             work()
-            best[i] = min(best[i], time.perf_counter() - before)
+            best[i] = min(best[i], clock() - before)
         rounds += 1
     return best
 
@@ -29,6 +48,26 @@ def python(*words: object, ranks: int = 1, **environment: str) -> str:
     if done.returncode:
         sys.exit(done.stderr)
     return done.stdout
+
+
+@contextmanager
+def release() -> Iterator[Path]:
+    """A scratch folder with the released package, from this repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            ["git", "archive", RELEASE, "fem_drift"], cwd=ROOT, capture_output=True
+        )
+        if done.returncode:
+            sys.exit(f"The yardstick is commit {RELEASE}, so this needs a clone with its history.")
+        subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
+        yield Path(folder)
+
+
+def cost(*work: object, code: Path = ROOT, ranks: int = 1) -> Cost:
+    """What a function of workers.py costs with the package in some folder."""
+    path = os.pathsep.join([str(code), str(ROOT / "demos"), os.environ.get("PYTHONPATH", "")])
+    output = python(ROOT / "benchmarks" / "workers.py", *work, ranks=ranks, PYTHONPATH=path)
+    return Cost(*map(float, output.split()[-3:]))
 
 
 def duration(seconds: float) -> str:

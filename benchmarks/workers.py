@@ -96,8 +96,9 @@ def flow(dimension: str, cells: str) -> tuple[Work, int]:
 def main(name: str, *arguments: str) -> None:
     """Print the least times of the slowest rank, and the memory of all."""
     comm, times = MPI.COMM_WORLD, []
-    # Load the forms and the modules first.
-    (flow(arguments[0], "3") if name == "flow" else noisy("bayes"))[0]()
+    # Work that runs only once must not pay for loading the forms and the modules.
+    if name in ("flow", "logged"):
+        (flow(arguments[0], "3") if name == "flow" else noisy("bayes"))[0]()
     work, repeats = globals()[name](*arguments)
     for _ in range(repeats):
         comm.barrier()

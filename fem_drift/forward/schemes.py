@@ -42,7 +42,9 @@ class Scheme:
         """The stages of one step from ``start``, for a state of any shape."""
         values = [start]
         for i, memory in enumerate(self.memory):
-            values.append(solve(i, np.asarray(sum(share * each for share, each in zip(memory, values)))))
+            values.append(
+                solve(i, np.asarray(sum(share * each for share, each in zip(memory, values))))
+            )
         return values[1:]
 
     def stage_values(self, values: Floats) -> Floats:
