@@ -63,7 +63,7 @@ class SlowModes:
         """The responses to polynomial fluxes, which have a state's kinks where D jumps."""
         model, space, layout = self._model, self._model.space, self._layout
         x = 2 * (layout.points[:, 0] - space.lower[0]) / space.length - 1
-        count = min(_SIZES[-1], layout.size // 2)
+        count = min(_SIZES[-1], layout.size // 2) + 1
         inertia = layout.matrix(model.inertia)
         polynomials = legendre.legvander(x, count)
         slope = layout.matrix(space.convection(np.ones((1, 1))))
@@ -127,7 +127,7 @@ class SlowModes:
             return (amounts[:-1] @ right.T).real
 
         is_checked = self._is_checked(steps, drift)
-        for level in range(self._level, len(_SIZES)):
+        for level in range(self._level if steps == self._checked[0] else 1, len(_SIZES)):
             small, large = _SIZES[level - 1 : level + 1]
             if large > len(basis):
                 break

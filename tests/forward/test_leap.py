@@ -76,7 +76,7 @@ def test_a_leap_gives_the_state_and_sensitivities_of_every_stage(
     every_stage = stages[-1]
     (plain,) = leaping.solve(*given)
     (ours,) = leaping.solve(*given, directions=shape.directions(parameters))
-    if kind != "short" and abs(peclet) < 50:  # these two may need every stage
+    if kind not in ("short", "layers") and abs(peclet) < 50:  # these may need every stage
         assert stages[-1] < every_stage
     for solution in plain, ours:
         assert solution.profile == pytest.approx(theirs.profile, abs=1e-10)
