@@ -232,7 +232,11 @@ def check_a_krylov_projection():
         problems = field_experiments(mesh.create_unit_square(comm, 23, 23))
         return fd.reconstruct(problems, field_profiles(problems))
 
-    same(solve, 1e-6)
+    alone, together = solve(MPI.COMM_SELF), solve(WORLD)
+    assert distance(nodes(together.drift)[1], nodes(alone.drift)[1]) < 1e-8
+    # These data fit to within the tolerance, so the misfit is only as accurate as the projection.
+    assert together.misfit_rms == pytest.approx(alone.misfit_rms, abs=1e-8)
+    assert together.warnings == alone.warnings
 
 
 def check_a_loop_frees_its_communicators():
