@@ -8,7 +8,20 @@ from fem_drift._typing import Floats
 from fem_drift.data import polynomials
 from fem_drift.data.samples import Block
 
+#: Enough for a median that is good to about 6%.
 _MOST_WINDOWS = 400
+#: The positions that an eighth difference needs, and those below which a median of overlapping
+#: windows is often far too low.
+_FEWEST_FOR_EIGHTH, _FEWEST_FOR_MEDIAN = 9, 60
+#: By dimension: well over the terms of a polynomial of degree six.
+_FEWEST_FOR_SEXTICS = {2: 70, 3: 220}
+#: Noise is the same at every order. Differences that fall so fast from one to the next, on a line
+#: and on a mesh, are still the profile's, as long as they end below a faint share of its range.
+_FALL, _STEEP_FALL, _FAINT = 0.3, 0.1, 1e-5
+#: The relative errors that a few operations in double precision leave.
+_LOST_IN_VALUES, _LOST_IN_POSITIONS = 1e-12, 1e-15
+#: An error of this share in a second derivative shows in no drift.
+_HARMLESS = 1e-6
 #: An exact profile may be level here and there, but not again and again.
 _FEWEST_STEPS = 3
 #: Exact data on a grid repeat too, but local polynomials miss them by far less than this share of
@@ -48,15 +61,15 @@ def assess(block: Block, length: float, cell_size: float) -> Roughness:
     if dimension == 1:
         x, y, scatter = merge_replicates(block)
         count = len(x)
-        if count < 9:
+        if count < _FEWEST_FOR_EIGHTH:
             level = min((_scatter(x, y, k, robust=False) for k in (2, 3) if k < count), default=0.0)
             return Roughness(max(level, scatter, rounding), rounding, False)
         trend = [max(_scatter(x, y, order), scatter, rounding) for order in (4, 6, 8)]
         level = min(trend)
-        if count < 60:  # a median of so few overlapping windows is often far too low
+        if count < _FEWEST_FOR_MEDIAN:
             level = min(_scatter(x, y, order, robust=False) for order in (2, 3, 4))
             level = max(level, scatter, rounding)
-        is_falling = trend[2] < 0.3 * trend[1] < 0.09 * trend[0]
+        is_falling = trend[2] < _FALL * trend[1] < _FALL**2 * trend[0]
     else:
         count = len(block.y)
         centres = block.x[:: max(1, count // 41)]
@@ -65,18 +78,20 @@ def assess(block: Block, length: float, cell_size: float) -> Roughness:
         if fits[0].residuals.max() > _OFF_THE_STEPS * step:
             rounding = max(rounding, step / np.sqrt(12))
         trend = [max(float(np.median(fit.residuals)), rounding) for fit in fits]
-        if count < 60 * (2 * dimension - 3) ** 2 // dimension + 40:  # too few to test degree 6
+        if count < _FEWEST_FOR_SEXTICS[dimension]:
             plane = polynomials.scattered(block.x, block.y, centres, 2)
             return Roughness(max(float(np.median(plane.residuals)), rounding), rounding, False)
-        level, is_falling = min(trend), trend[1] < 0.1 * trend[0]
+        level, is_falling = min(trend), trend[1] < _STEEP_FALL * trend[0]
     spacing = max(cell_size / length, count ** (-1 / dimension))
     is_clean = (
         # Nothing but floating point, in the values or the positions.
-        trend[-1] <= 1e-12 * np.abs(block.y).max() + 1e-15 * np.abs(block.x).max() * spread / length
+        trend[-1]
+        <= _LOST_IN_VALUES * np.abs(block.y).max()
+        + _LOST_IN_POSITIONS * np.abs(block.x).max() * spread / length
         # Too little to show in a second derivative.
-        or trend[-1] <= 1e-6 * spread * spacing**2
+        or trend[-1] <= _HARMLESS * spread * spacing**2
         # Still the profile, since noise would be the same at every order.
-        or (is_falling and trend[-1] <= 1e-5 * spread)
+        or (is_falling and trend[-1] <= _FAINT * spread)
     )
     return Roughness(min(level, trend[-1]) if is_clean else level, rounding, bool(is_clean))
 

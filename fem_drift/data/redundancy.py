@@ -13,6 +13,8 @@ from fem_drift.data.samples import Block
 _FINELY_ROUNDED = 100
 #: Readings that usually stay the same over this many samples have errors in a saw-tooth.
 _PLATEAU = 3
+#: A share that may be an exception to a rule: a stray row, or a knot beside another.
+_FEW = 0.1
 #: A difference this many times the noise floor marks a knot.
 _KNOT = 10
 #: The kinks of a few layers are no sign of interpolation.
@@ -31,7 +33,7 @@ def without_copies(block: Block) -> Block:
         return block
     # Coarse readings agree by chance, and then each of them counts.
     steps = np.abs(np.diff(block.y))[is_replicate & ~is_copy]
-    is_chance = len(steps) > 0.1 * is_copy.sum() and (
+    is_chance = len(steps) > _FEW * is_copy.sum() and (
         np.median(steps) < _FINELY_ROUNDED * noise.rounding_of(block)
     )
     return block if is_chance else block.take(np.r_[True, ~is_copy])
@@ -84,11 +86,11 @@ def _knots(x: Floats, y: Floats, order: int, differences: Floats, floor: float) 
     """
     starts, stops = np.flatnonzero(np.diff(np.r_[0, differences > 0, 0])).reshape(-1, 2).T
     # A knot lies inside ``order`` windows at most. An outlier shows in one more.
-    if len(starts) < _FEWEST_KNOTS or np.mean(stops - starts > order) > 0.1:
+    if len(starts) < _FEWEST_KNOTS or np.mean(stops - starts > order) > _FEW:
         return None
     # Readings in steps lie on straight lines too, but all their kinks are of one size.
     sizes = differences[differences > 0]
-    if np.mean(np.abs(sizes / np.median(sizes) - 1) < 0.1) > 0.5:
+    if np.mean(np.abs(sizes / np.median(sizes) - 1) < _FEW) > 1 / 2:
         return None
     centres = np.convolve(x[1:-1], np.ones(order - 1) / (order - 1), "valid")
     knots = np.add.reduceat(differences * centres, starts) / np.add.reduceat(differences, starts)
@@ -99,7 +101,7 @@ def _knots(x: Floats, y: Floats, order: int, differences: Floats, floor: float) 
         piece = polynomials.on_grid([x[nodes]], y[nodes], at, order - 1)
         is_polynomial.append(np.abs(piece[:-1] - y[first : last + 1]).max() <= _KNOT * floor)
         values.append(piece[-1])
-    if np.mean(is_polynomial) < 0.8:  # a knot too faint to find spoils its own piece only
+    if np.mean(is_polynomial) < 1 - 2 * _FEW:  # a knot too faint to find spoils its own piece only
         return None
     readings = np.where(is_polynomial, values, np.interp(knots, x, y))
     return Block(np.r_[x[0], knots, x[-1]][:, None], np.r_[y[0], readings, y[-1]], None)

@@ -30,6 +30,10 @@ _FREEDOM_COST = 1.2
 _GUARD = 1.0
 #: The shortest smoothing length, in cells. Below it the fit follows the mesh's own error.
 _SHORTEST = 0.3
+#: A fit with this share of a degree of freedom for each position passes through them all.
+_INTERPOLATING = 0.98
+#: What chance may add to the score even of a fit with little freedom: about two σ of χ².
+_MARGIN = 5.0
 #: With fewer degrees of freedom left over, the estimate of σ can collapse.
 _FEWEST_SPARE = 2.0
 #: Freeing a boundary datum contradicts it if the score falls by this: three standard errors.
@@ -138,13 +142,13 @@ def _scan(smoother: PenalisedFit, model: DiscreteModel, judge: _Judge) -> _Scan:
         spare = data.compressed.count - fit.freedom
         is_spent = _FREEDOM_COST * fit.freedom >= data.compressed.count
         is_spent |= spare < _FEWEST_SPARE and not data.sigma
-        if scan.fits and (is_spent or fit.freedom > 0.98 * data.positions):
+        if scan.fits and (is_spent or fit.freedom > _INTERPOLATING * data.positions):
             return scan._replace(limit="samples")
         scan.exponents.append(exponent)
         scan.fits.append(fit)
         score = judge.score(*judge.measure(scan.fits))
         # Past the minimum by far more than chance allows, the score cannot come back.
-        is_hopeless = score[-1] - score.min() > 2 * np.sqrt(2 * fit.freedom) + 5
+        is_hopeless = score[-1] - score.min() > 2 * np.sqrt(2 * fit.freedom) + _MARGIN
         if is_hopeless and len(score) > score.argmin() + 2:
             break
     return scan

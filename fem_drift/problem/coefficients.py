@@ -24,6 +24,8 @@ from fem_drift.problem.time_constant import constants_read_by, snapshots
 
 #: Takes times to values: (time, site).
 Sampler = Callable[[Floats], Floats]
+#: A finite peak stops growing as one zooms in. One that grows this much in two zooms is a pole.
+_POLE_GROWTH = 10
 
 
 class Formula(ABC):
@@ -69,7 +71,7 @@ def require_bounded(formula: Formula, ranges: Mapping[str, tuple[float, float]])
             worst = int(sizes.argmax())
             peaks.append(sizes[worst])
             start, stop = at[max(worst - 1, 0)], at[min(worst + 1, 400)]
-        if not np.isfinite(peaks).all() or peaks[-1] > 10 * peaks[-3]:
+        if not np.isfinite(peaks).all() or peaks[-1] > _POLE_GROWTH * peaks[-3]:
             raise InputError(
                 f"it is not finite at {variable} = {at[worst]:.6g}. It must be, on the domain."
             )

@@ -221,7 +221,7 @@ def test_a_loop_leaves_nothing_behind():
     ("options", "words"),
     [
         ({"method": "bays"}, "Did you mean 'bayes'"),
-        ({"prior": "blocky"}, "--method bayes"),
+        ({"prior": "blocky", "method": "monotone"}, "--method bayes"),
         ({"method": "bayes", "smoothing": 1e-3}, "does not smooth"),
         ({"smoothing": -1}, "smoothing"),
         ({"steps": 10**9}, "limit"),
