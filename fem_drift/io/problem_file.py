@@ -218,6 +218,7 @@ class ProblemFile:
         definition.files, definition.tables = tuple(self.files), tuple(entries.tables.values())
         definition.units, definition.is_heat = self._units, self._heat is not None
         definition.start, definition.unknowns = start, self._unknowns
+        definition.tags = self._tags
         definition.restate = lambda *span: definition_of(
             self._problem(V, shared, entries, index, *span)
         )

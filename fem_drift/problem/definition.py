@@ -68,6 +68,7 @@ class Definition:
         initial_from: The word that stands for the initial profile, if any. ``initial`` is then 0.
         unknowns: By name. Each experiment of a problem file has all of the file's.
         is_heat: Whether the drift is a Darcy flux.
+        tags: The facets of each tag or name in a mesh file.
         start: The date of time zero, if known.
         restate: Reads the problem file's entries again for another final time and start.
     """
@@ -98,6 +99,7 @@ class Definition:
         self.tables: tuple[dict[str, Any], ...] = ()
         self.units: Units | None = None
         self.is_heat = False
+        self.tags: Mapping[str, Indices] = {}
         self.start: datetime | None = None
         self.restate: Callable[[float, datetime | None], Definition] | None = None
         self.clock = clock = None if time is ... else time

@@ -1,0 +1,1 @@
+"""The Bayesian method for a vector drift in 2-D and 3-D."""
