@@ -64,6 +64,7 @@ class ExperimentFit(NamedTuple):
         mismatch: A boundary datum that the samples contradict.
         smoothing: The mollifier's λ.
         outliers: The report's entry for each reading that was given no weight.
+        history: For a series in 2-D or 3-D, u at even times.
     """
 
     profile: Floats
@@ -72,6 +73,7 @@ class ExperimentFit(NamedTuple):
     mismatch: Mismatch | None
     smoothing: float | None = None
     outliers: tuple[dict[str, Any], ...] = ()
+    history: Floats | None = None
 
 
 class Convergence(NamedTuple):

@@ -9,8 +9,10 @@ from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.bayes import inference as bayes
 from fem_drift.bayes.estimate import BayesSettings
+from fem_drift.bayes.fields import inference as field_inference
 from fem_drift.bayes.series import inference as series_inference
 from fem_drift.data import placement
+from fem_drift.data.logged import Logged
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
 from fem_drift.data.window import Window, within
@@ -25,6 +27,7 @@ from fem_drift.monotone.requirements import has_operator, require_determined
 from fem_drift.problem.coefficients import vector_fields
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.experiments import pair_up
+from fem_drift.problem.flow import Constraints, Sides
 from fem_drift.problem.statement import Problem
 from fem_drift.results import assembly
 from fem_drift.results.result import Result
@@ -40,6 +43,9 @@ def reconstruct(
     varies: str | None = None,
     prior: str | None = None,
     robust: bool = False,
+    incompressible: bool = False,
+    walls: Sides = None,
+    no_slip: Sides = None,
     smoothing: Smoothing = "auto",
     noise: float | None = None,
     window: Window | None = None,
@@ -59,11 +65,14 @@ def reconstruct(
         problem: The experiment, or a sequence of experiments on one space that share the drift.
         data: ``Samples``, or a ``Function`` that is taken as exact; one for each experiment.
         method: "monotone" is the paper's iteration. "bayes" fits the samples through the forward
-            model and gives a band; it works on intervals. The default is "monotone" wherever
-            that can do what is asked.
+            model and gives a band. The default is "monotone" wherever that can do what is asked.
         varies: The drift varies in "x" (the default), in "t" alone, or in "none" of them.
         prior: For "bayes": "smooth" (the default), or "blocky" for layers and jumps.
         robust: For "bayes": whether outliers lose their weight. The report lists them.
+        incompressible: For "bayes": whether ∇·q = 0.
+        walls: For "bayes": where q·n = 0. Sides or a mesh file's tags with commas between, "all",
+            a locator, an array of facets, or a list of such.
+        no_slip: The same, for where q = 0.
         smoothing: For "monotone": the mollifier's λ, "auto" or "none". See ``mollify``.
         noise: The samples' standard deviation σ, if known.
         window: The first and last time of a series to keep. Either may be ``None``.
@@ -89,9 +98,20 @@ def reconstruct(
     sigma = None if noise is None else require_positive("noise", noise, or_zero=True)
     problems, datasets, is_single = pair_up(problem, data)
     datasets = [_placed(*pair, window, crop) for pair in zip(problems, datasets)]
-    is_series = any(isinstance(each, Samples) and each.times is not None for each in datasets)
-    method = _choose_method(method, problems, is_series, varies, prior, robust, smoothing)
-    space = problems[0].space
+    is_series, space = any(map(_is_series, datasets)), problems[0].space
+    constraints = Constraints.of(problems[0], incompressible, walls, no_slip)
+    only_bayes = {
+        "a series": is_series,
+        f"varies={varies!r}": varies != "x",
+        "robust": robust,
+        "a problem with unknowns": any(problem.unknowns for problem in problems),
+        **constraints.reported(),
+    }
+    need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
+    method = _choose_method(method, problems, need, prior, smoothing)
+    if space.dimension == 1:
+        varies = _variation_on_line(varies, prior, constraints, is_series)
+    _require_supported(datasets, space.dimension, varies, prior)
 
     with space.layout.computing():
         shared = Settings(
@@ -108,7 +128,11 @@ def reconstruct(
                 **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
             )
             return _by_monotone(_experiments(problems, datasets, sigma), own, is_single)
-        settings = BayesSettings(**vars(shared), prior=prior, varies=varies, robust=bool(robust))
+        settings = BayesSettings(
+            **vars(shared), prior=prior, varies=varies, robust=bool(robust), constraints=constraints
+        )
+        if is_series and space.dimension > 1:
+            return _from_loggers(problems, datasets, sigma, settings, is_single)
         if is_series:
             return _from_series(problems[0], datasets[0], sigma, settings, is_single)
         return _by_bayes(
@@ -126,7 +150,8 @@ def _by_monotone(
 def _by_bayes(
     experiments: Sequence[Experiment], settings: BayesSettings, is_single: bool
 ) -> Result:
-    estimate = bayes.reconstruct(experiments, settings)
+    inference = bayes if experiments[0].model.space.dimension == 1 else field_inference
+    estimate = inference.reconstruct(experiments, settings)
     return assembly.of_profiles(experiments, settings, estimate, is_single)
 
 
@@ -143,23 +168,37 @@ def _from_series(
     return assembly.of_series(model, series, settings, estimate, is_single)
 
 
+def _from_loggers(
+    problems: Sequence[Definition],
+    datasets: Sequence[Samples],
+    sigma: float | None,
+    settings: BayesSettings,
+    is_single: bool,
+) -> Result:
+    """Series in 2-D and 3-D."""
+    space, experiments, calendars = problems[0].space, [], []
+    for stated, samples in zip(problems, datasets):
+        if stated.uses_data:
+            raise InputError(
+                "initial can be 'data' only on an interval. Give an expression, or 'steady'."
+            )
+        problem, timed, calendar = placement.in_time(stated, samples, sigma)
+        model = DiscreteModel(problem, space)
+        experiments.append(Experiment(model, Logged(space, timed, model.end)))
+        calendars.append(calendar)
+    estimate = field_inference.reconstruct(experiments, settings)
+    shared = calendars[0] if all(each == calendars[0] for each in calendars) else None
+    return assembly.of_profiles(experiments, settings, estimate, is_single, shared)
+
+
 def _choose_method(
     method: str | None,
     problems: Sequence[Definition],
-    is_series: bool,
-    varies: str,
+    need: str | None,
     prior: str,
-    robust: bool,
     smoothing: Smoothing,
 ) -> str:
-    """The paper's, unless the input calls for something that only "bayes" does."""
-    only_bayes = {
-        "a series": is_series,
-        f"varies={varies!r}": varies != "x",
-        "robust": robust,
-        "a problem with unknowns": any(problem.unknowns for problem in problems),
-    }
-    need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
+    """The paper's, unless it cannot work or there is a ``need`` that only "bayes" meets."""
     if method is None:
         method = "bayes" if need or prior == "blocky" or not has_operator(problems) else "monotone"
     require_choice("method", method, ("monotone", "bayes"))
@@ -169,8 +208,39 @@ def _choose_method(
         raise InputError(f"{need} needs the bayes method. Leave out --method, or say bayes.")
     if method == "bayes" and smoothing != "auto":
         raise InputError("the bayes method does not smooth the data. Leave out smoothing.")
-    if method == "bayes" and problems[0].space.dimension > 1:
-        raise InputError("the bayes method works on intervals only. Use the monotone method.")
+    if method == "monotone":
+        require_determined(problems[0].space, len(problems))
+    return method
+
+
+def _variation_on_line(varies: str, prior: str, constraints: Constraints, is_series: bool) -> str:
+    """How a drift on an interval may still vary under its constraints."""
+    if constraints.closed is not None and (constraints.incompressible or varies != "x"):
+        raise InputError(
+            "on an interval, a drift that is incompressible or does not vary in x is the same "
+            "everywhere, so a wall would make it zero. Leave out the walls, or the other option."
+        )
+    if constraints.closed is not None and (prior == "blocky" or is_series):
+        raise InputError(
+            "on an interval, walls work with the smooth prior and final profiles only. Leave them "
+            "out."
+        )
+    if constraints.incompressible and prior == "blocky":
+        raise InputError(
+            "an incompressible drift on an interval is constant, so it has no jumps. Leave out "
+            "--incompressible or --prior."
+        )
+    return "none" if constraints.incompressible and varies == "x" else varies
+
+
+def _require_supported(datasets: Sequence[Data], dimension: int, varies: str, prior: str) -> None:
+    """Refuse what the bayes method cannot do with such data."""
+    is_series = any(map(_is_series, datasets))
+    if dimension > 1 and (prior == "blocky" or varies == "t"):
+        raise InputError(
+            "the blocky prior and a drift that varies in time work on intervals only. Leave out "
+            "--prior and --varies."
+        )
     if prior == "blocky" and varies != "x":
         raise InputError("the blocky prior is for a drift that varies in x. Leave out --prior.")
     if prior == "blocky" and is_series:
@@ -180,11 +250,17 @@ def _choose_method(
             "a drift that varies in time needs a series. Name the column of times with --time, or "
             "pass Samples(..., times=...)."
         )
-    if is_series and len(problems) > 1:
+    if is_series and dimension == 1 and len(datasets) > 1:
         raise InputError("a series must be the only experiment. Reconstruct each by itself.")
-    if method == "monotone":
-        require_determined(problems[0].space, len(problems))
-    return method
+    if is_series and not all(map(_is_series, datasets)):
+        raise InputError(
+            "some experiments have series and others final profiles. Give those profiles their "
+            "time too, with Samples(..., times=...)."
+        )
+
+
+def _is_series(data: Data) -> bool:
+    return isinstance(data, Samples) and data.times is not None
 
 
 def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) -> Data:

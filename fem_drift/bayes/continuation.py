@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.gauss_newton import ROUGHLY_SETTLED, SETTLED, GaussNewton, Iterate
+from fem_drift.bayes.priors import Prior
 from fem_drift.errors import SolveError
 
 #: In log μ: the longest stride from which Gauss-Newton converged on all measured profiles, and one
@@ -23,10 +24,10 @@ _MOST_STOPS = 30
 _MOST_PECLET = 200.0
 #: A constant drift that leaves this share of the data's variance may lie in the wrong basin.
 _POOR_FIT = 0.01
-#: The scan for a basin goes up to a cell Péclet number of two, and to this root of Pe.
-_MOST_ROOT = 60
 #: How far a stop may pull an unknown from where it will end, in its prior's standard deviations.
 _MOST_STRAIN = 1.0
+#: A fit that leaves less than this many times the variance of the noise does not.
+_NOISY_FIT = 4.0
 
 
 class Found(NamedTuple):
@@ -43,14 +44,40 @@ def search(solver: GaussNewton) -> Found:
     prior, start = misfit.whole_prior(misfit.shape.priors[0]), np.zeros(misfit.size)
     if guess is not None:
         start[: misfit.shape.size] = misfit.shape.nearest(guess)
-        iterate = solver.at(start, prior)
-        # A weight that calls the guess typical, so that the first steps do not flatten it.
-        weight = min(iterate.weight, iterate.posterior.weight_for(start))
-        return follow(solver, solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED))
-    iterate = solver.descend(_unstrained(solver, solver.at(start, prior)), ROUGHLY_SETTLED)
-    if (better := _other_basin(solver, iterate)) is not None:
-        iterate = solver.descend(_unstrained(solver, solver.at(better, prior)), ROUGHLY_SETTLED)
-    return follow(solver, iterate)
+        return follow(solver, _descend_from(solver, start, prior))
+    stiff = solver.descend(_unstrained(solver, solver.at(start, prior)), ROUGHLY_SETTLED)
+    if prior.has_level:
+        if _is_poor(solver, stiff) and (better := _other_basin(solver, stiff)) is not None:
+            stiff = solver.descend(_unstrained(solver, solver.at(better, prior)), ROUGHLY_SETTLED)
+        return follow(solver, stiff)
+    # This prior's stiffest drift is zero, whose poor fit says nothing of the basin.
+    found = follow(solver, stiff)
+    point = found.iterate.posterior.point
+    is_noise = point.squares + point.floor < _NOISY_FIT * solver.noise.count
+    if is_noise or not _is_poor(solver, found.iterate):
+        return found
+    if (better := _other_basin(solver, stiff)) is not None:
+        noise, other = solver.noise, follow(solver, _descend_from(solver, better, prior))
+        if _merit(other.iterate) > _merit(found.iterate):
+            return other
+        solver.noise = noise
+    return found
+
+
+def _descend_from(solver: GaussNewton, start: Floats, prior: Prior) -> Iterate:
+    """At a weight that calls the start typical, so that the first steps do not flatten it."""
+    iterate = solver.at(start, prior)
+    weight = min(iterate.weight, iterate.posterior.weight_for(start))
+    return solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED)
+
+
+def _is_poor(solver: GaussNewton, iterate: Iterate) -> bool:
+    is_close = iterate.posterior.point.squares < _POOR_FIT * solver.misfit.signal
+    return not (is_close or solver.is_spent)
+
+
+def _merit(iterate: Iterate) -> tuple[bool, float]:
+    return iterate.converged, iterate.posterior.evidence(iterate.weight)
 
 
 def _unstrained(solver: GaussNewton, iterate: Iterate) -> Iterate:
@@ -70,20 +97,11 @@ def _unstrained(solver: GaussNewton, iterate: Iterate) -> Iterate:
 
 
 def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
-    """A constant drift that fits better than a poor local minimum, if there is one.
-
-    A pulse that the drift carries further than its own width gives no gradient to follow. It
-    spreads over 1/√Pe of its way, so even steps in √Pe cannot jump over it.
-    """
-    misfit, space = solver.misfit, solver.misfit.shape.space
+    """A simple drift that fits better than a poor local minimum, if there is one."""
+    misfit = solver.misfit
     best, least = None, iterate.posterior.point.squares
-    if least < _POOR_FIT * misfit.signal or solver.is_spent:
-        return None
-    roots = np.arange(1, min(np.sqrt(4 * space.degree * len(space.line.widths)), _MOST_ROOT))
-    for peclet in np.r_[roots**2, -(roots**2)]:
-        trial = np.zeros(misfit.size)
-        constant = np.full(space.layout.size, peclet * misfit.shape.speed)
-        trial[: misfit.shape.size] = misfit.shape.nearest(constant)
+    for start in misfit.shape.starts():
+        trial = np.pad(start, (0, misfit.size - len(start)))
         with contextlib.suppress(SolveError):
             if (squares := misfit.squares(trial)) < least:
                 best, least = trial, squares
@@ -99,7 +117,7 @@ def follow(solver: GaussNewton, iterate: Iterate) -> Found:
         wanted = np.log(iterate.posterior.best_weight / iterate.weight)
         if wanted * heading < 0 or len(stops) > _MOST_STOPS:
             stride = min(stride, abs(heading)) / 2
-        if min(abs(wanted), stride) < _SHORTEST_STRIDE or shape.size == 1:
+        if min(abs(wanted), stride) < _SHORTEST_STRIDE or not iterate.posterior.prior.walk.shape[0]:
             return Found(solver.descend(iterate), False, stops)
         heading = float(np.clip(wanted, -stride, stride))
         settled = ROUGHLY_SETTLED if abs(wanted) > 1 else 10 * SETTLED

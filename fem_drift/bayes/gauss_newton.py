@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -33,6 +34,23 @@ _CRAWLING, _MOST_UPHILL = 0.3, 4
 _INVISIBLE = 1e-3
 
 
+class Precision(NamedTuple):
+    """Where descents may stop early.
+
+    Attributes:
+        settled: None goes on for less than this promise.
+        rough: Nor does a rough one for less than this share of the objective.
+        inexact: The relative error of the Jacobian.
+    """
+
+    settled: float
+    rough: float
+    inexact: float
+
+
+_FULL = Precision(0.0, 0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Iterate:
     """The problem linearised at some parameters, and the weight μ of the prior."""
@@ -50,12 +68,15 @@ class Iterate:
 class GaussNewton:
     """Minimises the misfit plus the prior's penalty. It keeps σ up to date as it goes.
 
+    Args:
+        precision: How far to go, for a misfit whose Jacobian is dear or inexact.
+
     Attributes:
         history: The relative change of the drift in each step so far.
     """
 
-    def __init__(self, misfit: Misfit, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, misfit: Misfit, settings: Settings, precision: Precision = _FULL) -> None:
+        self.settings, self._precision = settings, precision
         self.history: list[float] = []
         self.use(misfit)
 
@@ -77,6 +98,11 @@ class GaussNewton:
 
     def descend(self, iterate: Iterate, settled: float = SETTLED) -> Iterate:
         """Step until a step promises less than ``settled``."""
+        if settled >= ROUGHLY_SETTLED:
+            settled = max(settled, self._precision.rough * self.noise.count)
+        settled = max(settled, self._precision.settled)
+        # An error in the Jacobian promises a share of the residual that no step can deliver.
+        unseen = max(_UNSEEN, self._precision.inexact**2 * self.noise.count)
         for _ in range(_MOST_STEPS):
             posterior, start, point = iterate.posterior, iterate.parameters, iterate.posterior.point
             step = posterior.optimum(iterate.weight) - start
@@ -95,7 +121,7 @@ class GaussNewton:
                 iterate = ahead
                 continue
             if length is None:
-                return replace(iterate, converged=promise <= _UNSEEN * variance)
+                return replace(iterate, converged=promise <= unseen * variance)
             iterate = self._advance(iterate, length * step)
         return replace(iterate, converged=False)
 

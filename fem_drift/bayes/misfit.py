@@ -5,9 +5,10 @@ its distance from the data, in units of their range, then the named unknowns.
 """
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -52,8 +53,13 @@ class Misfit(Protocol):
         """That, with its derivatives."""
 
 
+def state_for(data: Observations, solution: Solution) -> Floats:
+    """What some data are held against: the final profile, or the whole history."""
+    return solution.profile if data.times is None else solution.snapshots
+
+
 @dataclass(eq=False)
-class ProfileMisfit:
+class ExperimentsMisfit(ABC):
     """Whitened residuals, from a shape of the drift through the forward model to the data."""
 
     shape: Shape
@@ -62,10 +68,10 @@ class ProfileMisfit:
     noise: NoiseModel
 
     def __post_init__(self) -> None:
-        x, self._guesses = self.forward.space.layout.points[:, 0], []
-        for model, each in zip(self.forward.models, self.data):
-            rough = np.interp(x, each.kept.x[:, 0], each.kept.y)
-            self._guesses.append(model.fitted_values(rough))
+        self._guesses = [
+            model.fitted_values(self._rough_profile(each)) if len(model.fitted) else np.empty(0)
+            for model, each in zip(self.forward.models, self.data)
+        ]
         self._units = [each.spread or abs(each.offset) or 1.0 for each in self.data]
         ends = np.cumsum([self.shape.size, *map(len, self._guesses)])
         self._fitted = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
@@ -83,9 +89,9 @@ class ProfileMisfit:
     def signal(self) -> float:
         """The sum of squares that a constant profile would leave."""
         whitened = self.noise.whiten([each.compressed.target for each in self.data])
-        return float(whitened @ whitened)
+        return float(self.forward.space.layout.dot(whitened, whitened))
 
-    def with_forward(self, forward: Forward) -> "ProfileMisfit":
+    def with_forward(self, forward: Forward) -> Self:
         """The same with other time steps."""
         return replace(self, forward=forward)
 
@@ -94,12 +100,44 @@ class ProfileMisfit:
         fitted = self.size - self.shape.size - len(self.constants)
         return prior.extended(np.diag([1 / BROAD] * fitted + [1.0] * len(self.constants)))
 
+    def _fitted_values(self, parameters: Floats) -> list[Floats]:
+        parts = zip(self._guesses, self._units, self._fitted)
+        return [guess + unit * parameters[own] for guess, unit, own in parts]
+
+    @abstractmethod
+    def _rough_profile(self, data: Observations) -> Floats:
+        """The samples at the nodes, as a first guess of the fitted values."""
+
+    @abstractmethod
+    def solve(self, parameters: Floats) -> list[Solution]:
+        """The states of all experiments."""
+
+    def raw_residuals(self, solutions: Sequence[Solution]) -> list[Floats]:
+        """Each experiment's compressed residual, in the units of u."""
+        pairs = zip(self.data, solutions)
+        return [each.compressed.residual(state_for(each, u)) for each, u in pairs]
+
+    def residual(self, solutions: Sequence[Solution]) -> Floats:
+        """The whitened residuals of all experiments."""
+        return self.noise.whiten(self.raw_residuals(solutions))
+
+    def squares(self, parameters: Floats) -> float:
+        """The sum of squares, less the floor that no drift changes."""
+        residual = self.residual(self.solve(parameters))
+        return float(self.forward.space.layout.dot(residual, residual))
+
+
+class ProfileMisfit(ExperimentsMisfit):
+    """For final profiles on an interval."""
+
+    def _rough_profile(self, data: Observations) -> Floats:
+        return np.interp(self.forward.space.layout.points[:, 0], data.kept.x[:, 0], data.kept.y)
+
     def solve(
         self, parameters: Floats, sensitive: bool = False, nudges: Sequence[Floats] | None = None
     ) -> list[Solution]:
         """The states of all experiments, and their sensitivities if asked for."""
-        parts = zip(self._guesses, self._units, self._fitted)
-        fitted = [guess + unit * parameters[own] for guess, unit, own in parts]
+        fitted = self._fitted_values(parameters)
         directions = self.shape.directions(parameters) if sensitive else None
         factor = self.constants.drift_factor(parameters)
         drift = factor * self.shape.field(parameters)
@@ -111,19 +149,6 @@ class ProfileMisfit:
                 models = [DiscreteModel(each.problem, forward.space) for each in forward.models]
                 forward = forward.with_models(models)
             return forward.solve(drift, fitted, directions=directions, nudges=nudges)
-
-    def raw_residuals(self, solutions: Sequence[Solution]) -> list[Floats]:
-        """Each experiment's compressed residual, in the units of u."""
-        return [each.compressed.residual(u.profile) for each, u in zip(self.data, solutions)]
-
-    def residual(self, solutions: Sequence[Solution]) -> Floats:
-        """The whitened residuals of all experiments."""
-        return self.noise.whiten(self.raw_residuals(solutions))
-
-    def squares(self, parameters: Floats) -> float:
-        """The sum of squares, less the floor that no drift changes."""
-        residual = self.residual(self.solve(parameters))
-        return float(residual @ residual)
 
     def linearise(self, parameters: Floats) -> DensePoint:
         """The residual and its Jacobian: exact, but for the unknowns, which may enter anywhere."""

@@ -64,8 +64,18 @@ def in_units(samples: Samples, units: Units | None) -> Samples:
 def as_series(
     problem: Definition, samples: Samples, sigma: float | None
 ) -> tuple[Definition, Series]:
-    """The readings in the problem's time, whole on every rank, and the problem over their span."""
-    space, source = problem.space, Source(samples, problem.space.comm, 1)
+    """The readings on an interval in the problem's time, and the problem over their span."""
+    problem, timed, calendar = in_time(problem, samples, sigma)
+    times, x = np.asarray(timed.times), timed.points[:, 0]
+    known = timed.noise if isinstance(timed.noise, np.ndarray) else timed.noise or None
+    return problem, Series(problem.space, times, x, timed.values, known, origin_of(timed), calendar)
+
+
+def in_time(
+    problem: Definition, samples: Samples, sigma: float | None
+) -> tuple[Definition, Samples, Calendar | None]:
+    """The problem over the span of some readings, and those in its time: sorted, on every rank."""
+    space, source = problem.space, Source(samples, problem.space.comm, problem.space.dimension)
     origin, prefix = source.origin, source.origin.prefix
     if not 1 < source.rows <= limits.READINGS:
         raise InputError(
@@ -78,7 +88,8 @@ def as_series(
     if sigma is None and isinstance(samples.noise, float):
         sigma = samples.noise
     slack = _SLACK * space.length + space.rounding
-    if x.min() < space.lower[0] - slack or x.max() > space.upper[0] + slack:
+    is_beyond = x.min() < space.lower[0] - slack or x.max() > space.upper[0] + slack
+    if space.dimension == 1 and is_beyond:
         raise InputError(
             f"{prefix}the sensors span [{x.min():.10g}, {x.max():.10g}], but the domain is "
             f"[{space.lower[0]:.10g}, {space.upper[0]:.10g}]. Give their positions in its unit "
@@ -101,9 +112,10 @@ def as_series(
     if np.ptp(times) == 0 and problem.uses_data:
         raise InputError(f"{prefix}all readings have one time, so they give no 'data' over time.")
     problem = problem.over(end, calendar.start if calendar else None, origin.utc_offset)
-    order = np.lexsort([y, x[:, 0], times])
-    known = (sigma or None) if sigmas is None else sigmas[order]
-    return problem, Series(space, times[order], x[order, 0], y[order], known, origin, calendar)
+    order = np.lexsort([y, *x.T[::-1], times])
+    known = sigma if sigmas is None else sigmas[order]
+    timed = Samples(x[order], y[order], known, times=times[order])
+    return problem, with_origin(timed, origin), calendar
 
 
 def _calendar(problem: Definition, dates: np.ndarray, source: Source) -> Calendar:

@@ -36,45 +36,49 @@ _DEPENDENT = 1e-12
 _MOST_ADJOINTS = 500
 
 
-def advective_form(q: Any, v: Any, u: Any, dx: ufl.Measure) -> ufl.Form:
-    return ufl.dot(q, ufl.grad(u)) * v * dx
+def advective_form(q: Any, v: Any, u: Any, axis: Any, dx: ufl.Measure) -> ufl.Form:
+    return q * ufl.dot(axis, ufl.grad(u)) * v * dx
 
 
-def conservative_form(q: Any, v: Any, u: Any, marks: Any, dx: ufl.Measure) -> ufl.Form:
+def conservative_form(q: Any, v: Any, u: Any, axis: Any, marks: Any, dx: ufl.Measure) -> ufl.Form:
     """``marks`` is one all over the facets through which the drift carries u."""
     domain = dx.ufl_domain()
-    crossing = ufl.conditional(marks > 1 - 1e-9, ufl.dot(q, ufl.FacetNormal(domain)), 0)
+    crossing = ufl.conditional(marks > 1 - 1e-9, ufl.dot(axis, ufl.FacetNormal(domain)), 0)
     ds = ufl.ds(domain, metadata=dx.metadata())
-    return -u * ufl.dot(q, ufl.grad(v)) * dx + crossing * u * v * ds
+    return -q * u * ufl.dot(axis, ufl.grad(v)) * dx + q * crossing * u * v * ds
 
 
 class Transport:
-    """C(q) u as a matrix that acts on the unknowns of q."""
+    """C(q) u as a matrix that acts on the unknowns of q. It is assembled for each axis in turn."""
 
     def __init__(self, model: DiscreteModel) -> None:
         self._space = space = model.space
         self._state = space.layout.function(np.zeros(space.layout.size))
-        spaces = [space.V, space.drifts.V]
+        self._axis = space.drifts.function(np.zeros(space.drifts.size))
+        spaces = [space.V, space.linear.V]
         if model.problem.is_conservative:
             parts = [p for p in model.problem.parts if not isinstance(p.condition, Flux | Value)]
             facets = np.concatenate([np.empty(0, np.int32), *(part.facets for part in parts)])
             dofs = fem.locate_dofs_topological(space.V, space.dimension - 1, facets)
             marks = space.layout.function(space.layout.mask(dofs).astype(float))
-            self._form = forms.bind(conservative_form, spaces, self._state, marks)
+            self._form = forms.bind(conservative_form, spaces, self._state, self._axis, marks)
         else:
-            self._form = forms.bind(advective_form, spaces, self._state)
+            self._form = forms.bind(advective_form, spaces, self._state, self._axis)
         self._assembled = fem.create_matrix(self._form)
 
     def of(self, state: Floats) -> Operator:
         """The matrix for one u."""
         space, assembled = self._space, self._assembled
         space.layout.assign(self._state, state)
-        assembled.data[:] = 0
-        fem.assemble_matrix(assembled, self._form)
-        assembled.scatter_reverse()
         starts = assembled.indptr[: space.layout.size + 1]
+        entries = np.empty((starts[-1], 1, space.dimension))
+        for axis, unit in enumerate(np.eye(space.dimension)):
+            self._axis.x.array.reshape(-1, space.dimension)[:] = unit
+            assembled.data[:] = 0
+            fem.assemble_matrix(assembled, self._form)
+            assembled.scatter_reverse()
+            entries[:, 0, axis] = assembled.data[: starts[-1]]
         columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
-        entries = assembled.data.reshape(-1, 1, space.dimension)[: starts[-1]]
         shape = space.layout.size, space.drifts.global_size
         rows = sparse.bsr_array((entries, columns, starts), shape=shape).tocsr()
         return Operator(space.layout.comm, rows, space.drifts.size)

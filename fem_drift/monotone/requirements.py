@@ -23,12 +23,14 @@ def require_determined(space: Space, experiments: int) -> None:
         raise InputError(
             f"a {space.dimension}-D drift needs at least {space.dimension} experiments, not "
             f"{experiments}: one profile shows only the part of the drift along its own gradient. "
-            "Add experiments whose gradients point in other directions."
+            "Add experiments whose gradients point in other directions, or use --method bayes "
+            "with what you know of the flow (--incompressible, --walls)."
         )
     if space.dimension > 1 and space.degree == 1:
         raise InputError(
             f"P1 states do not converge in {space.dimension}-D: their second derivatives stay "
-            "wrong at the boundary and on uneven cells, however fine the mesh. Use degree 2."
+            "wrong at the boundary and on uneven cells, however fine the mesh. Use degree 2, or "
+            "--method bayes."
         )
 
 
@@ -38,7 +40,7 @@ def require_form(model: DiscreteModel) -> None:
         raise InputError(
             "the monotone method takes the conservative form on an interval only. If the drift has "
             "no divergence, the advective form is the same equation: use that, with D ∂u/∂n as "
-            "each flux."
+            "each flux. Or use --method bayes (method='bayes')."
         )
 
 
@@ -61,11 +63,11 @@ def require_operator(models: Sequence[DiscreteModel]) -> None:
 
 
 def has_operator(problems: Sequence[Definition]) -> bool:
-    """Whether the problems' form of the equation admits a K."""
-    if not any(problem.is_conservative for problem in problems):
-        return True
+    """Whether the problems admit a K: by their number, their elements and their form."""
     try:
-        require_operator([DiscreteModel(problem) for problem in problems])
+        require_determined(problems[0].space, len(problems))
+        if any(problem.is_conservative for problem in problems):
+            require_operator([DiscreteModel(problem) for problem in problems])
     except InputError:
         return False
     return True
@@ -78,7 +80,8 @@ def require_slope(derivatives: Derivatives, observed: Sequence[Observations]) ->
         if space.mean(derivatives.independence < DEPENDENT / 10) > 0.5:
             raise InputError(
                 "the experiments' gradients are parallel over most of the domain, so they show "
-                "only part of the drift. Use experiments that rise in different directions."
+                "only part of the drift. Use experiments that rise in different directions, or "
+                "--method bayes with what you know of the flow (--incompressible, --walls)."
             )
         return
     slopes, prefix = derivatives.leverage[:, space.line.order], observed[0].origin.prefix

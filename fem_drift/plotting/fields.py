@@ -14,21 +14,27 @@ from fem_drift.results.truth import relative_error, truth_at_nodes
 
 _PIXELS = {2: 200, 3: 70}
 _MOST_MARKERS = 3000
+#: A slice shows the sensors within this share of the domain on either side.
+_SLAB = 0.1
 
 
 class _Plane(NamedTuple):
-    """A raster along two axes. Its values are (row, column, component), and NaN outside."""
+    """A raster along two axes. Its values are (row, column, component), and NaN outside.
+
+    Attributes:
+        reliability: The band's larger half-width, or else the gradients' independence.
+    """
 
     axes: tuple[int, int]
     ticks: list[Floats]
     caption: str
     drift: Floats
-    independence: Floats
+    reliability: Floats
     error: Floats | None
 
 
 def draw(result: Result, truth: Coefficient) -> Figure:
-    """The field, its error, the independence of the gradients, residuals and convergence."""
+    """The field, its error, how far to trust it, residuals and convergence."""
     is_flat = details_of(result).space.dimension == 2
     planes = _planes(result, truth)
     maps = 2 + (truth is not None)
@@ -47,8 +53,13 @@ def draw(result: Result, truth: Coefficient) -> Figure:
         title = f"Error ({relative_error(result, truth):.2g})"
         errors = [np.linalg.norm(np.asarray(plane.error), axis=-1) for plane in planes]
         _maps(grid[1], planes, errors, title, "|q − true q|", "magma")
-    independence = [plane.independence[..., 0] for plane in planes]
-    _maps(grid[-1], planes, independence, "Independence", "smallest singular value", "cividis")
+    reliability = [plane.reliability for plane in planes]
+    if result.upper is None:
+        _maps(grid[-1], planes, reliability, "Independence", "smallest singular value", "cividis")
+    else:
+        title = "95% band and sensors" if is_flat else "95% band"
+        _maps(grid[-1], planes, reliability, title, "± of the less certain component", "YlOrRd")
+        _sensors(grid[-1], planes, result)
     residuals, convergence = lower.subplots(1, 2)
     _residuals(residuals, result)
     panels.convergence(convergence, result, "Convergence")
@@ -57,7 +68,8 @@ def draw(result: Result, truth: Coefficient) -> Figure:
 
 def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
     space, planes = details_of(result).space, []
-    functions, pixels = [result.drift, result.independence], _PIXELS[space.dimension]
+    second = result.independence if result.upper is None else result.upper
+    functions, pixels = [result.drift, second], _PIXELS[space.dimension]
     if truth is not None:
         functions += map(space.layout.function, truth_at_nodes(result, truth))
     middle = (space.lower + space.upper) / 2
@@ -66,11 +78,14 @@ def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
         points = np.tile(middle, (pixels**2, 1))
         points[:, axes] = np.column_stack([x.ravel() for x in np.meshgrid(*ticks)])
         values = evaluate(space, functions, points, slack=0).reshape(pixels, pixels, -1)
-        drift, independence, exact = np.split(values, [space.dimension, space.dimension + 1], -1)
+        drift, exact = values[..., : space.dimension], values[..., -space.dimension :]
+        reliability = values[..., space.dimension]
+        if result.upper is not None:
+            reliability = (values[..., space.dimension : 2 * space.dimension] - drift).max(axis=-1)
         across = 3 - sum(axes)
         caption = f" at {'xyz'[across]} = {middle[across]:.4g}" if space.dimension == 3 else ""
         error = None if truth is None else drift - exact
-        planes.append(_Plane(axes, ticks, caption, drift, independence, error))
+        planes.append(_Plane(axes, ticks, caption, drift, reliability, error))
     return planes
 
 
@@ -98,6 +113,21 @@ def _flow(axes: Axes, plane: _Plane, as_streamlines: bool) -> None:
         some = slice(3, None, 7)
         axes.quiver(x[some], y[some], u[some, some], v[some, some], color="white", angles="xy")
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+
+
+def _sensors(row: np.ndarray, planes: list[_Plane], result: Result) -> None:
+    """In 3-D, those near each slice. Very many would hide the map."""
+    details = details_of(result)
+    space, positions = details.space, []
+    for record in details.records:
+        positions.append(record.rows(space)[:, int(record.has_times) : -3])
+    points = np.unique(np.vstack(positions), axis=0)
+    offsets = np.abs(points - (space.lower + space.upper) / 2) / (space.upper - space.lower)
+    for axes, plane in zip(row, planes):
+        near = points[np.all(np.delete(offsets, plane.axes, axis=1) < _SLAB, axis=1)]
+        if 0 < len(near) <= _MOST_MARKERS:
+            size = np.clip(60 / np.sqrt(len(near)), 1.5, 7)
+            axes.plot(*near[:, plane.axes].T, "k.", markersize=size, mew=0, scalex=False, scaley=False)
 
 
 def _residuals(axes: Axes, result: Result) -> None:

@@ -88,11 +88,6 @@ class Modes:
         mixing = (axes * sizes / np.sqrt(variances)[:, None])[:most]
         return np.tensordot(mixing, fields, 1), mixing @ gram
 
-    def coordinates(self, field: Floats) -> Floats:
-        """Of the nearest sum of modes to some unknowns of the drift's space."""
-        moments = (self._mass @ field.reshape(-1, self._linear.dimension).T).T
-        return self._linear.layout.dot(self.vectors, moments.ravel())
-
     def root(self, covariance: Matern) -> Floats:
         """F, such that F Fᵀ is the covariance of the modes' amounts. Its trace is one."""
         dimension = self._linear.dimension

@@ -1,0 +1,122 @@
+"""A vector drift as a sum of modes. Their amounts are Péclet numbers, as on an interval."""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy import linalg, sparse
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.fields.modes import Matern, Modes
+from fem_drift.bayes.fields.projection import wall_tensors
+from fem_drift.bayes.priors import BROAD, Prior
+from fem_drift.bayes.shapes import Shape
+from fem_drift.discrete import parallel
+from fem_drift.discrete.algebra import Operator
+from fem_drift.discrete.blocks import principal_axes
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
+from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.problem.flow import Constraints
+
+#: The candidate priors with their odds. The search starts with the first. Rough ones are favoured,
+#: since mistaking rough for smooth makes the band too narrow.
+_CANDIDATES = {
+    Matern(2.0, 0.5): 2,
+    Matern(1.0, 1.0): 4,
+    Matern(2.0, 1.5): 2,
+    Matern(4.0, 0.3): 1,
+    Matern(4.0, 0.8): 1,
+}
+#: No mode's prior variance is below this share of the total, so that the covariance has an inverse.
+_LEAST_VARIANCE = 1e-13
+#: A uniform drift may cross the walls by this share of its square, as rounded coordinates make it.
+_TANGENT = 1e-8
+#: The scan for a basin takes these steps in √Pe, up to a cell Péclet number of four or to this root.
+_ROOT_STEP, _MOST_ROOT = 2, 30
+#: It skips the streams of which the walls leave less than this share.
+_BLOCKED = 0.1
+
+
+class VectorField(Shape):
+    """A P1 drift in 2-D or 3-D that meets some constraints.
+
+    Attributes:
+        modes: Their change of the drift for a Péclet number of one: (mode, unknown).
+        smooth: Smooth scalar functions in V, as rows.
+    """
+
+    def __init__(self, model: DiscreteModel, constraints: Constraints, varies: str) -> None:
+        super().__init__(model)
+        self._linear = Space(self.space.linear.V)
+        self._family = Modes(self._linear, constraints if varies == "x" else Constraints())
+        self._is_uniform = varies == "none"
+        self.modes = self._uniform(constraints) if self._is_uniform else self._family.vectors
+        self.modes *= self.speed
+        self.size = len(self.modes)
+        self.components = self.space.dimension - constraints.incompressible
+
+    def _uniform(self, constraints: Constraints) -> Floats:
+        comm, tensors = self._linear.layout.comm, wall_tensors(self._linear, constraints)
+        crossing = parallel.total(comm, tensors.sum(axis=0))
+        crossed = principal_axes(comm, crossing, _TANGENT)[1]
+        directions = principal_axes(comm, np.eye(len(crossing)) - crossed.T @ crossed, 0.5)[1]
+        if len(crossed) == len(crossing):
+            raise InputError(
+                "a drift that does not vary would be zero between these walls. Leave out --varies "
+                "none, or some of the walls."
+            )
+        return np.tile(directions, len(tensors))
+
+    @cached_property
+    def smooth(self) -> Floats:
+        """The scalar modes, as unknowns of V."""
+        functions = map(self._linear.layout.function, self._family.scalars)
+        return np.array([self.space.at_nodes(function)[0] for function in functions])
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        none, identity = sparse.csr_array((0, self.size)), np.eye(self.size)
+        if self._is_uniform:
+            return [Prior(sparse.csr_array(identity / BROAD), none, has_level=False)]
+        priors = []
+        for covariance, odds in _CANDIDATES.items():
+            root = self._family.root(covariance)
+            factor = np.linalg.cholesky(root @ root.T + _LEAST_VARIANCE * identity)
+            walk = linalg.solve_triangular(factor, identity, lower=True)
+            priors.append(Prior(none, sparse.csr_array(walk), odds, has_level=False))
+        return priors
+
+    def values(self, parameters: Floats) -> Floats:
+        """The drift as unknowns of its space."""
+        return parameters[: self.size] @ self.modes
+
+    def function(self, parameters: Floats, name: str = "drift") -> fem.Function:
+        return self.space.drifts.function(self.values(parameters), name)
+
+    def field(self, parameters: Floats) -> Floats:
+        return self.space.quadrature.values_of(self.function(parameters))
+
+    def nearest(self, drift: Floats) -> Floats:
+        layout = self._linear.layout
+        mass = Operator(layout.comm, layout.matrix(self._linear.mass / self._linear.volume))
+        moments = (mass @ drift.reshape(-1, self.space.dimension).T).T
+        return layout.dot(self.modes, moments.ravel()) / self.speed**2
+
+    def peclet(self, parameters: Floats) -> Floats:
+        """Its root mean square alone."""
+        return np.linalg.norm(parameters[: self.size], keepdims=True)
+
+    def relative(self, change: Floats, parameters: Floats) -> float:
+        return float(self.peclet(change)[0] / max(self.peclet(parameters)[0], self._least_peclet))
+
+    def starts(self) -> Iterator[Floats]:
+        """Uniform streams along the axes and the diagonals, as far as the walls allow them."""
+        vertices = self._linear.layout.size
+        most = min(np.sqrt(8 * self.space.degree * self.space.length / self.space.cell_size), _MOST_ROOT)
+        for direction in itertools.product((-1.0, 0.0, 1.0), repeat=self.space.dimension):
+            stream = self.nearest(self.speed * np.tile(direction, vertices))
+            if (size := np.linalg.norm(stream)) > _BLOCKED:
+                yield from (root**2 * stream / size for root in np.arange(2, most, _ROOT_STEP))
