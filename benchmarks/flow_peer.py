@@ -103,7 +103,7 @@ def optimise(flow: object, data: fd.Samples, weight: float, most: int) -> list[t
         trial.x.array[free] = by_inverse_root(values, "N")
         residual = (rows @ solve(trial).x.array - data.values) / NOISE
         seed.x.array[:] = rows.T @ residual / NOISE
-        slope = solve.derivative(adj_input=seed.x).x.array[free]
+        slope = pyadjoint.compute_derivative(state, solve.controls[0], adj_value=seed.x).x.array[free]
         paused = time.process_time()
         trail.append(((fem.assemble_scalar(miss) / fem.assemble_scalar(size)) ** 0.5, paused - start))
         start += time.process_time() - paused

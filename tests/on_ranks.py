@@ -21,6 +21,8 @@ from support import (
     density,
     distance,
     drift,
+    eddy_problem,
+    eddy_samples,
     field_experiments,
     field_profiles,
     field_samples,
@@ -30,6 +32,7 @@ from support import (
     nodes,
     noisy,
     plane_flow,
+    square_space,
     state,
     steady_profile,
 )
@@ -69,6 +72,7 @@ def check_samples_on_borders_and_ends():
 
 def check_bayes():
     data = noisy(steady_profile(drift), 60, 1e-4)
+    same(lambda c: fd.reconstruct(borehole(line(comm=c)), data, walls="right"), 1e-6)
     alone, together = same(lambda c: fd.reconstruct(borehole(line(comm=c)), data, method="bayes"))
     assert distance(nodes(together.upper)[1], nodes(alone.upper)[1]) < 1e-7
 
@@ -128,6 +132,24 @@ def check_the_plane():
     for name in ("drift.csv", "fit.csv"):
         alone, together = (np.loadtxt(f / name, delimiter=",", skiprows=1) for f in folders)
         assert together == pytest.approx(alone, abs=1e-5)
+
+
+def check_flows():
+    def steady(comm):
+        problem = eddy_problem(square_space(6, comm=comm))
+        return fd.reconstruct(problem, eddy_samples(), incompressible=True, walls="all")
+
+    def logged(comm):
+        """All sensors lie in one corner, so that a rank may hold none."""
+        x = np.tile(np.random.default_rng(0).random((3, 2)) / 10, (10, 1))
+        times, V = np.repeat(np.linspace(0.1, 1, 10), 3), square_space(4, comm=comm)
+        values = x[:, 0] - times + np.random.default_rng(1).normal(0, 0.01, 30)
+        problem = fd.Problem(V, initial=lambda x: x[0], boundary=[fd.Gradient([1, 0], "all")])
+        return fd.reconstruct(problem, fd.Samples(x, values, times=times), no_slip="top", steps=3)
+
+    for solve in steady, logged:
+        alone, together = same(solve, 1e-4)
+        assert distance(nodes(together.upper)[1], nodes(alone.upper)[1]) < 1e-4
 
 
 def spare_communicators():

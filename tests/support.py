@@ -186,3 +186,32 @@ def run(*words, ranks=1, **options):
     command = [*launcher, sys.executable, *map(str, words)]
     options = {"env": ENVIRONMENT, "timeout": 280, "capture_output": True} | options
     return subprocess.run(command, text=True, **options)
+
+
+def square_space(cells, degree=2, comm=MPI.COMM_WORLD):
+    return fem.functionspace(mesh.create_unit_square(comm, cells, cells), ("Lagrange", degree))
+
+
+def eddy(x):
+    """Incompressible, and tangent to the sides of the unit square."""
+    a, b = np.pi * x[0], np.pi * x[1]
+    return 8 * np.array([np.sin(a) * np.cos(b), -np.cos(a) * np.sin(b)])
+
+
+def eddy_state(x):
+    return x[0] + 0.3 * x[1] ** 2
+
+
+def eddy_problem(V, strength=1, **more):
+    """The steady problem in which ``eddy`` makes ``eddy_state``, if the strength is one."""
+    x = ufl.SpatialCoordinate(V.mesh)
+    a, b = np.pi * x[0], np.pi * x[1]
+    source = 8 * ufl.sin(a) * ufl.cos(b) - 4.8 * x[1] * ufl.cos(a) * ufl.sin(b) - 0.6
+    boundary = [fd.Value(strength * eddy_state(x), "all")]
+    return fd.Problem(V, source=source, boundary=boundary, final_time=np.inf, **more)
+
+
+def eddy_samples():
+    rng = np.random.default_rng(0)
+    x = rng.random((400, 2))
+    return fd.Samples(x, eddy_state(x.T) + rng.normal(0, 1e-3, len(x)))
