@@ -19,7 +19,9 @@ NOISE = 1e-3  # of temperatures that range from zero to one
 def heated(domain: mesh.Mesh, cold: str = "left", hot: str = "right") -> fd.Problem:
     """The steady state between a cold and a hot side, with D = 1."""
     boundary = [fd.Value(0, cold), fd.Value(1, hot)]
-    return fd.Problem(fem.functionspace(domain, ("Lagrange", 2)), boundary=boundary, final_time=np.inf)
+    return fd.Problem(
+        fem.functionspace(domain, ("Lagrange", 2)), boundary=boundary, final_time=np.inf
+    )
 
 
 def square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
@@ -27,10 +29,14 @@ def square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     return mesh.create_unit_square(comm, cells, cells)
 
 
-def readings(problem: fd.Problem, flow: object, points: np.ndarray, seed: int = 0, noise: float = NOISE) -> fd.Samples:
+def readings(
+    problem: fd.Problem, flow: object, points: np.ndarray, seed: int = 0, noise: float = NOISE
+) -> fd.Samples:
     """Noisy samples of the state that a flow makes."""
     values = evaluate(Space(problem.V), [fd.simulate(problem, flow)], points)[:, 0]
-    return fd.Samples(points, values + noise * np.random.default_rng(seed).standard_normal(len(points)))
+    return fd.Samples(
+        points, values + noise * np.random.default_rng(seed).standard_normal(len(points))
+    )
 
 
 def scores(result: fd.Result, flow: Flow) -> tuple[float, float]:

@@ -16,6 +16,8 @@ import numpy as np
 import pyadjoint
 import ufl
 from dolfinx import fem, mesh
+from flow_cases import NOISE, square
+from flows import lid_driven
 from scipy import linalg, sparse
 from scipy.optimize import minimize
 
@@ -23,11 +25,9 @@ import fem_drift as fd
 from fem_drift.discrete import geometry
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.space import Space
-from flow_cases import NOISE, square
-from flows import lid_driven
 
 CELLS, MOST_PAIRS = 32, 600
-WEIGHTS = [float(word) for word in sys.argv[1:]] or [1.0, 0.1, 0.01]
+WEIGHTS = [float(word) for word in sys.argv[1:]] or [10.0, 3.0, 1.0, 0.3]
 
 
 def curl(stream: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
@@ -76,7 +76,10 @@ def optimise(flow: object, data: fd.Samples, weight: float, most: int) -> list[t
     )
     problem.solve()
     # The state itself is taped, and the derivative of the misfit at the sensors seeds the adjoint.
-    solve, rows = pyadjoint.ReducedFunctional(state, pyadjoint.Control(stream)), sampling(V, data.points)
+    solve, rows = (
+        pyadjoint.ReducedFunctional(state, pyadjoint.Control(stream)),
+        sampling(V, data.points),
+    )
     seed = fem.Function(V)
 
     domain.topology.create_connectivity(1, 2)
@@ -103,9 +106,13 @@ def optimise(flow: object, data: fd.Samples, weight: float, most: int) -> list[t
         trial.x.array[free] = by_inverse_root(values, "N")
         residual = (rows @ solve(trial).x.array - data.values) / NOISE
         seed.x.array[:] = rows.T @ residual / NOISE
-        slope = pyadjoint.compute_derivative(state, solve.controls[0], adj_value=seed.x).x.array[free]
+        slope = pyadjoint.compute_derivative(state, solve.controls[0], adj_value=seed.x).x.array[
+            free
+        ]
         paused = time.process_time()
-        trail.append(((fem.assemble_scalar(miss) / fem.assemble_scalar(size)) ** 0.5, paused - start))
+        trail.append(
+            ((fem.assemble_scalar(miss) / fem.assemble_scalar(size)) ** 0.5, paused - start)
+        )
         start += time.process_time() - paused
         value = (residual @ residual + weight * values @ values) / 2
         return value, by_inverse_root(slope, "T") + weight * values
@@ -122,6 +129,7 @@ if __name__ == "__main__":
         errors, times = np.transpose(optimise(*case, alpha, MOST_PAIRS))
         near = np.argmax(errors <= 1.05 * errors.min())
         print(
-            f"penalty {alpha:g}: best error {errors.min():.3f}, nearly so after {near + 1} pairs and "
-            f"{times[near]:.1f} s; {errors[-1]:.3f} in the end, after {len(times)} and {times[-1]:.1f} s"
+            f"penalty {alpha:g}: best error {errors.min():.3f}, nearly so after {near + 1} pairs "
+            f"and {times[near]:.1f} s; "
+            f"{errors[-1]:.3f} in the end, after {len(times)} and {times[-1]:.1f} s"
         )

@@ -12,11 +12,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import stokes
 from dolfinx import fem, mesh
+from flow_cases import Flow, beltrami, heated, random_eddies, readings, scores, square
 
 import fem_drift as fd
-import stokes
-from flow_cases import Flow, beltrami, heated, random_eddies, readings, scores, square
 from timing import duration, python
 
 PECLET, SENSORS = 10, 1000
@@ -34,7 +34,9 @@ def timed(flow: Flow, *arguments: object, **known: object) -> str:
     result = fd.reconstruct(*arguments, **known)
     seconds, (error, cover) = time.process_time() - start, scores(result, flow)
     kinds = dict.fromkeys(warning.split(":")[0] for warning in result.warnings)
-    words = f"error {error:.3f}, covers {cover:.0%}, {len(result.history)} steps, {duration(seconds)}"
+    words = (
+        f"error {error:.3f}, covers {cover:.0%}, {len(result.history)} steps, {duration(seconds)}"
+    )
     return "; ".join([words, *kinds])
 
 
@@ -78,7 +80,9 @@ def cube() -> Iterator[str]:
         ramps = [fd.Value(lambda x, k=k: x[k], "all") for k in (0, 1)]
         return [fd.Problem(V, boundary=[ramp], final_time=np.inf) for ramp in ramps]
 
-    data = [readings(each, beltrami, scattered(3, seed=k), k) for k, each in enumerate(experiments(14))]
+    data = [
+        readings(each, beltrami, scattered(3, seed=k), k) for k, each in enumerate(experiments(14))
+    ]
     yield timed(beltrami, experiments(8), data, incompressible=True)
 
 
@@ -110,7 +114,8 @@ def coverage() -> Iterator[str]:
         rows.append([*scores(result, flow), result.converged])
     errors, covers, converged = np.transpose(rows)
     yield f"covers {covers.mean():.1%} on average and {covers.min():.0%} at least"
-    yield f"median error {np.median(errors):.3f}, worst {errors.max():.3f}; {converged.sum():.0f} converged"
+    yield f"median error {np.median(errors):.3f}, worst {errors.max():.3f}"
+    yield f"{converged.sum():.0f} converged"
 
 
 def large() -> Iterator[str]:

@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from stokes import channel, on_cylinder, past_cylinder
 
 import fem_drift as fd
 from common import norm, save, say
-from stokes import channel, on_cylinder, past_cylinder
 
 
 def experiment(rings: int) -> fd.Problem:

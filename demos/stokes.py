@@ -57,7 +57,10 @@ def past_cylinder(speed: float, rings: int = 24) -> Flow:
 
 def creeping_flow(domain: mesh.Mesh, at_boundary: Flow) -> Flow:
     """Solve Stokes' equations by Taylor–Hood elements on one rank."""
-    V, Q = fem.functionspace(domain, ("Lagrange", 2, (2,))), fem.functionspace(domain, ("Lagrange", 1))
+    V, Q = (
+        fem.functionspace(domain, ("Lagrange", 2, (2,))),
+        fem.functionspace(domain, ("Lagrange", 1)),
+    )
     elements = basix.ufl.mixed_element([V.ufl_element(), Q.ufl_element()])
     W = fem.functionspace(domain, elements)
     (u, p), (v, r) = ufl.TrialFunctions(W), ufl.TestFunctions(W)

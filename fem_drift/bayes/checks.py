@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_drift.bayes.dense import DensePosterior
 from fem_drift.bayes.gauss_newton import Iterate
-from fem_drift.bayes.misfit import ProfileMisfit
+from fem_drift.bayes.misfit import ExperimentsMisfit, ProfileMisfit
 from fem_drift.bayes.noise import NoiseModel
 from fem_drift.bayes.posterior import half_width
 from fem_drift.bayes.priors import BROAD
@@ -43,6 +43,13 @@ def revealed_noise(misfit: ProfileMisfit, iterate: Iterate) -> NoiseModel | None
     return noise if noise.is_correlated or needs_weights else None
 
 
+def harmless_sigma(misfit: ExperimentsMisfit, iterate: Iterate) -> float:
+    """The whitened σ against which an error of the time steps is held."""
+    units = zip(misfit.data, misfit.noise.sigmas)
+    faint = max(_FAINT_NOISE * each.spread / unit for each, unit in units)
+    return max(iterate.posterior.noise.sigma, faint)
+
+
 def effect_of_steps(
     misfit: ProfileMisfit, iterate: Iterate, one: Sequence[Solution], other: Sequence[Solution]
 ) -> float:
@@ -55,8 +62,7 @@ def effect_of_steps(
     )
     change = first.optimum(iterate.weight) - second.optimum(iterate.weight)
     # An error that leaves the drift alone would still pass for noise, and widen the band.
-    units = zip(misfit.data, misfit.noise.sigmas)
-    sigma = max(posterior.noise.sigma, *(_FAINT_NOISE * each.spread / unit for each, unit in units))
+    sigma = harmless_sigma(misfit, iterate)
     blur = np.linalg.norm(residuals[0] - residuals[1]) / np.sqrt(posterior.noise.count) / sigma
     return max(misfit.shape.relative(change, iterate.parameters), TIME_ERROR * min(blur, 1) / BLUR)
 

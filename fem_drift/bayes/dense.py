@@ -18,6 +18,8 @@ from fem_drift.forward.solver import Solution
 _MOST_FREEDOM = 0.75
 #: The τ to consider: from a drift that no data could tell from a constant, to a wild one.
 _WALKS = np.geomspace(1e-4, 1e6, 461)
+#: A τ with a smaller chance changes no digit of a band. Most have one.
+_UNLIKELY = 1e-16
 
 
 class DensePoint(NamedTuple):
@@ -89,7 +91,8 @@ class DensePosterior(Posterior):
         return steps / np.sqrt(shares @ self._right**2 * self.noise.sigma**2 / weight + 1e-300)
 
     def mean_square(self, centre: Floats, functionals: Floats | None = None) -> Floats:
-        weights, chances, variances, _ = self.weights
+        is_likely = self.weights.chances > _UNLIKELY
+        weights, chances, variances = (each[is_likely] for each in self.weights[:3])
         modes, fixed = self._modes, self._fixed_modes
         offsets = (self.optimum(weights[:, None]) - centre).T
         if functionals is not None:

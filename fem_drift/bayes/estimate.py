@@ -14,6 +14,7 @@ from fem_drift.bayes.posterior import Posterior, half_width, shares_of
 from fem_drift.discrete.space import Space
 from fem_drift.forward.schemes import Stepping
 from fem_drift.method import Convergence, Estimate, Settings
+from fem_drift.problem.flow import Constraints
 
 #: A candidate prior with a smaller share changes no digit of the band.
 _LEAST_SHARE = 1e-3
@@ -26,10 +27,11 @@ class BayesSettings(Settings):
     prior: str
     varies: str
     robust: bool
+    constraints: Constraints
 
     def reported(self) -> dict[str, Any]:
         own = {"prior": self.prior, "varies": self.varies, "robust": self.robust}
-        return {"method": "bayes", **super().reported(), **own}
+        return {"method": "bayes", **super().reported(), **own, **self.constraints.reported()}
 
 
 class Interval(NamedTuple):
@@ -55,22 +57,25 @@ class Band:
 
     Attributes:
         space: Where they live: on the problem's mesh, or on one of the time span.
+        mean: On an interval, that of the drift.
         prior_weight: α, for a drift that varies.
         resolution: The width of the smallest feature that can show.
         outline: With jumps, which no ``Function`` keeps sharp: rows of x, the drift and the ends of
             the band, linear between their entries.
+        saturation: In 2-D and 3-D, the share of the drift's modes that the data determine.
     """
 
     space: Space
     drift: fem.Function
     lower: fem.Function
     upper: fem.Function
-    mean: Interval
+    mean: Interval | None
     unknowns: dict[str, FittedConstant]
     prior_weight: float | None
     resolution: float
     jumps: tuple[Jump, ...] = ()
     outline: Floats | None = None
+    saturation: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,8 +124,7 @@ def band_of(
         common: A further half-width that all the drift shares, as a Péclet number.
     """
     shape, posterior, parameters = solver.misfit.shape, iterate.posterior, iterate.parameters
-    likely = [each for each, share in zip(candidates, shares) if share > _LEAST_SHARE]
-    shares = shares[shares > _LEAST_SHARE]
+    likely, shares = likely_ones(candidates, shares)
     constants, drift, rows = solver.misfit.constants, parameters[: shape.size], None
     if constants.scale_drift:
         drift, rows = constants.rescaled(drift, np.eye(shape.size, len(parameters)), parameters)
@@ -129,7 +133,7 @@ def band_of(
     level, averaging = constants.rescaled(level, averaging, parameters)
     own = np.eye(len(constants), len(parameters), len(parameters) - len(constants))
     sums = np.vstack([own, averaging])
-    covariance = widening**2 * _covariance(likely, shares, parameters, sums)
+    covariance = widening**2 * covariance_of(likely, shares, parameters, sums)
     covariance[-1, -1] += (common / posterior.quantile) ** 2
     mean_reach = posterior.quantile * np.sqrt(covariance[-1, -1])
     mean = shape.speed * (level + np.array([0, -mean_reach, mean_reach]))
@@ -146,7 +150,13 @@ def band_of(
     )
 
 
-def _covariance(
+def likely_ones(candidates: Sequence[Posterior], shares: Floats) -> tuple[list[Posterior], Floats]:
+    """The candidates that matter to a band, and their shares."""
+    likely = [each for each, share in zip(candidates, shares) if share > _LEAST_SHARE]
+    return likely, shares[shares > _LEAST_SHARE]
+
+
+def covariance_of(
     posteriors: Sequence[Posterior], shares: Floats, centre: Floats, sums: Floats
 ) -> Floats:
     """Of some sums of the parameters, from the mean squares of their pairs."""

@@ -32,7 +32,7 @@ from fem_drift.forward.time_error import resolve_time
 from fem_drift.method import Experiment, ExperimentFit
 
 #: Only u(T) matters here, and it needs fewer steps than u_t(T).
-_DEFAULT_STEPS = 20
+DEFAULT_STEPS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +48,10 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> P
     space = models[0].space
     if len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
-    stepping = Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS)
+    stepping = Stepping(settings.scheme, settings.steps, DEFAULT_STEPS)
     forward, shape = (
         Forward(models, stepping, settings.petsc_options),
-        steady_shape(models[0], settings.varies),
+        steady_shape(models[0], settings.varies, settings.constraints.closed),
     )
     misfit = ProfileMisfit(shape, forward, data, NoiseModel.white(data))
     solver = GaussNewton(misfit, settings)
@@ -89,7 +89,7 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> P
     band, fits = band_of(solver, iterate, candidates, shares_of(candidates)), _fits(misfit, iterate)
     band = jumps.sharpened(band, layers) if layers else band
     for k, (whole, kept) in enumerate(zip(data, misfit.data)):
-        fits[k] = fits[k]._replace(outliers=_listed(whole, kept, fits[k].profile))
+        fits[k] = fits[k]._replace(outliers=listed_outliers(whole, kept, fits[k].profile))
     work = misfit.forward.solves, misfit.forward.stepping, time_error
     return ProfileEstimate(
         drift=band.drift,
@@ -137,16 +137,17 @@ def _without_outliers(
     return misfit, found
 
 
-def _listed(whole: Observations, kept: Observations, profile: Floats) -> tuple[dict[str, Any], ...]:
+def listed_outliers(
+    whole: Observations, kept: Observations, state: Floats
+) -> tuple[dict[str, Any], ...]:
     """The report's entries for the samples that were set aside."""
     if kept.set_aside is None:
         return ()
     x, y, _ = whole.everything.take(kept.set_aside)
-    residuals = y - whole.at(profile, x)
-    return tuple(
-        {**dict(zip("xyz", point)), "value": value, "residual": residual}
-        for point, value, residual in zip(x.tolist(), y.tolist(), residuals.tolist())
-    )
+    columns = dict(zip("xyz", x.T), value=y, residual=y - whole.fit(state)[kept.set_aside])
+    if whole.times is not None:
+        columns = {"t": whole.times[kept.set_aside], **columns}
+    return tuple(dict(zip(columns, row)) for row in np.transpose([*columns.values()]).tolist())
 
 
 def _solve_with(misfit: ProfileMisfit, iterate: Iterate, forward: Forward) -> list[Solution]:

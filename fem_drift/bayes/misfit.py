@@ -31,9 +31,12 @@ class Misfit(Protocol):
         size: The number of parameters, of which the shape's come first.
     """
 
-    shape: Shape
     size: int
     constants: Constants
+
+    @property
+    def shape(self) -> Shape:
+        """How the first parameters make the drift."""
 
     @property
     def level(self) -> NoiseLevel:

@@ -105,7 +105,8 @@ class Posterior(ABC):
             sigmas = centres * np.exp(np.linspace(-5, 7, 49) / np.sqrt(2 * self.spare))
         density = occam - self.spare * np.log(sigmas) - squares / (2 * sigmas**2)
         if self.prior.walk.shape[0]:
-            level = BROAD * abs((self.prior.fixed @ self.point.parameters)[0])
+            typical = self.prior.fixed @ self.point.parameters
+            level = BROAD * abs(typical[0]) if self.prior.has_level else 0.0
             walks = sigmas / np.sqrt(weights[:, None]) / (TYPICAL_WALK + level)
             # The prior is flat in σ, as it is in a small τ. Flat in log σ, it would rather call
             # the noise of a few samples a part of the drift.

@@ -1,17 +1,19 @@
 """Gaussian priors on the parameters. A new prior is one function that returns a ``Prior``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Indices
 
 #: The standard deviation of a mean Péclet number, or of a fitted value in ranges of the data. It
 #: only keeps the problem regular.
 BROAD = 200.0
+#: That of a Péclet number which a wall holds at zero.
+_HELD = 1e-8
 #: The odds of a rough drift against one that is smooth to every order. The rough one is
 #: favoured, since mistaking rough for smooth makes the band too narrow.
 _ROUGH_ODDS = 2.0
@@ -27,21 +29,31 @@ _PERSISTENCES_IN_TIME = (), (3.0,), (12.0,), (4.0, 4.0), (12.0, 12.0)
 class Prior:
     """The entries of ``fixed @ θ`` are N(0, 1), and those of ``walk @ θ`` are N(0, τ²).
 
-    The data choose τ. The first row of ``fixed`` gives a typical Péclet number over ``BROAD``.
+    The data choose τ.
 
     Attributes:
         odds: Its weight among the candidate priors, before the data are seen.
+        has_level: Whether the first row of ``fixed`` gives a typical Péclet number over ``BROAD``.
     """
 
     fixed: sparse.csr_array
     walk: sparse.csr_array
     odds: float = 1.0
+    has_level: bool = True
 
     def extended(self, fixed: Floats | sparse.csr_array) -> "Prior":
         """This with further parameters at the end, and these rows for them."""
         more = sparse.csr_array(fixed)
         walk = sparse.hstack([self.walk, sparse.csr_array((self.walk.shape[0], more.shape[1]))])
-        return Prior(sparse.block_diag([self.fixed, more], "csr"), walk.tocsr(), self.odds)
+        return replace(self, fixed=sparse.block_diag([self.fixed, more], "csr"), walk=walk.tocsr())
+
+    def held_at_zero(self, held: Indices) -> "Prior":
+        """A walk through knots, given that it is zero at some of them."""
+        is_free = np.isin(np.arange(self.walk.shape[1]), held, invert=True)
+        walk = np.zeros((is_free.sum(), len(is_free)))
+        walk[:, is_free] = np.linalg.qr(self.walk.toarray()[:, is_free], mode="r")
+        fixed = np.eye(len(is_free))[held] / _HELD
+        return Prior(sparse.csr_array(fixed), sparse.csr_array(walk), self.odds, has_level=False)
 
     @cached_property
     def modes(self) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """How parameters make a drift. They are Péclet numbers q L/D, so no unit changes a digit."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,14 +9,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Indices
 from fem_drift.bayes.priors import Prior, constant, priors_in_time, smooth_priors
+from fem_drift.discrete.facets import FacetRule
+from fem_drift.discrete.parallel import joined
 from fem_drift.discrete.space import Space
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.sensitivity import Directions
 
 #: More knots resolve nothing that noisy data show, and the dense algebra grows as their cube.
 _MOST_CELLS = 200
+#: The scan for a basin goes up to a cell Péclet number of two, and to this root of Pe.
+_MOST_ROOT = 60
 
 
 class Shape(ABC):
@@ -85,6 +90,17 @@ class Shape(ABC):
         """The parameters for a steady drift that is given at the nodes of V."""
         return self.space.line.evaluate(drift, self.knots) / self.speed
 
+    def starts(self) -> Iterator[Floats]:
+        """Parameters to try if a search from zero ends in a poor minimum: constant drifts.
+
+        A pulse that the drift carries further than its own width gives no gradient to follow. It
+        spreads over 1/√Pe of its way, so even steps in √Pe cannot jump over it.
+        """
+        space = self.space
+        roots = np.arange(1, min(np.sqrt(4 * space.degree * len(space.line.widths)), _MOST_ROOT))
+        for peclet in np.r_[roots**2, -(roots**2)]:
+            yield self.nearest(np.full(space.layout.size, peclet * self.speed))
+
     def _at(self, x: Floats, parameters: Floats) -> Floats:
         return self.speed * np.interp(x, self.knots, parameters[: len(self.knots)])
 
@@ -111,6 +127,24 @@ class PiecewiseLinear(Shape):
     @cached_property
     def priors(self) -> list[Prior]:
         return smooth_priors(self.knots)
+
+
+class Walled(PiecewiseLinear):
+    """The same for a drift that is zero at one end or both, given as this rank's facets."""
+
+    def __init__(self, model: DiscreteModel, walls: Indices) -> None:
+        super().__init__(model)
+        ends = joined(self.space.comm, FacetRule(self.space, walls).sites.x[0])
+        self._held = np.unique(np.abs(self.knots[:, None] - ends).argmin(axis=0))
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        return [prior.held_at_zero(self._held) for prior in smooth_priors(self.knots)]
+
+    def nearest(self, drift: Floats) -> Floats:
+        parameters = super().nearest(drift)
+        parameters[self._held] = 0
+        return parameters
 
 
 class Constant(Shape):
@@ -143,6 +177,8 @@ class VaryingInTime(Shape):
         return np.full(self.size, self.space.mean(drift) / self.speed)
 
 
-def steady_shape(model: DiscreteModel, varies: str) -> Shape:
+def steady_shape(model: DiscreteModel, varies: str, walls: Indices | None = None) -> Shape:
     """For a drift that varies in "x", or in "none"."""
+    if walls is not None:
+        return Walled(model, walls)
     return PiecewiseLinear(model) if varies == "x" else Constant(model)

@@ -88,7 +88,7 @@ class Logged(Observations):
         row_of = np.zeros(self.positions, dtype=np.intp)
         row_of[found.points] = np.arange(len(found.points))
         sigma = None if sigmas is None else float(np.mean(sigmas**-2) ** -0.5)
-        roots = np.ones(len(mine)) if sigmas is None else sigma / sigmas[mine]
+        roots = np.ones(len(mine)) if sigmas is None else (sigma or 1) / sigmas[mine]
         return Timed(
             rows=Operator(space.layout.comm, rows, space.layout.size),
             target=roots * (y[mine] - self.offset),
@@ -119,7 +119,7 @@ class Logged(Observations):
         return others
 
     def compare(self, profile: Floats) -> Comparison:
-        scales = 1 if self.kept.sigma is None else self.kept.sigma / self.compressed.sigma
+        scales = 1 if self.kept.sigma is None else self.kept.sigma / (self.sigma or 1)
         residual = self.standardised_residual(profile) * scales
         return Comparison(self.kept.y - residual, float(np.sqrt(np.mean(residual**2))))
 

@@ -42,7 +42,10 @@ class Observations:
         positions: The number of distinct positions in use.
         set_aside: Which samples of the whole set are not among these, if any.
         exact: The nodal values of data that came as a ``Function``.
+        times: Those of the kept samples, if they are a series.
     """
+
+    times: Floats | None = None
 
     def __init__(
         self,
@@ -177,14 +180,14 @@ class Observations:
             return self.used if self.is_thinned else self.kept
         return _in_order(concatenate([*self.source.everything(MESH_BLOCK)]))
 
-    def at(self, profile: Floats, x: Floats) -> Floats:
-        """A profile's unknowns at some points."""
-        return evaluate(self.space, [self.space.layout.function(profile)], x)[:, 0]
+    def fit(self, profile: Floats) -> Floats:
+        """A profile's unknowns at the positions of ``everything``."""
+        return evaluate(self.space, [self.space.layout.function(profile)], self.everything.x)[:, 0]
 
     def standardised_residual(self, profile: Floats) -> Floats:
         """That of ``everything``, scaled as if each sample had the same σ."""
-        x, y, sigmas = self.everything
-        return (y - self.at(profile, x)) * (1 if sigmas is None else (self.sigma or 1) / sigmas)
+        _, y, sigmas = self.everything
+        return (y - self.fit(profile)) * (1 if sigmas is None else (self.sigma or 1) / sigmas)
 
     def without(self, marked: Mask) -> "Observations":
         """These, less the marked ones of ``everything``."""

@@ -40,8 +40,8 @@ class Finding:
 
 #: The command refines a mesh of its own choosing on a warning of this name.
 COARSE_MESH = "Coarse mesh"
-#: What to do about noise, on an interval and elsewhere.
-USE_BAYES, TAKE_MORE = "Use --method bayes for a drift with error bars.", "Take more samples."
+#: What to do about noise.
+USE_BAYES = "Use --method bayes for a drift with error bars."
 
 # The data do not determine the drift.
 
@@ -59,7 +59,7 @@ DEPENDENT_GRADIENTS = Kind(
     "Dependent gradients",
     "the experiments' gradients are nearly parallel or zero {where}, so the drift there cannot be "
     "trusted. The field 'independence' shows where. Add an experiment that rises in another "
-    "direction there.",
+    "direction there, or use --method bayes.",
 )
 NOISE_SWAMPS = Kind(
     "Noise swamps the drift",
@@ -95,6 +95,12 @@ WIDE_BAND = Kind(
     "Wide band",
     "the data say little about the drift {where}, where the band reaches ±{reach:.2g} against a "
     "typical drift of {typical:.2g}. Quote the band there, not the curve.",
+)
+FINER_THAN_THE_MODES = Kind(
+    "Finer than the modes",
+    "the data determine {share:.0%} of the smooth modes that make the drift, so they may hold "
+    "finer detail, which the drift and its band leave out. With an experiment for each dimension, "
+    "--method monotone resolves as much as the mesh does.",
 )
 STRONG_FLUX = Kind(
     "Strong flux",

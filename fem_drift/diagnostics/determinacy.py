@@ -27,6 +27,8 @@ _FALSE_JUMP, _ROUNDING = 0.1, 0.05
 _SLIVER = 0.03
 #: A band is wide where it is this many times its narrowest, and half the drift.
 _FAR_WIDER = 4
+#: Data that determine this share of a flow's modes would also show some that were left out.
+_SATURATED = 0.8
 
 
 class Determinacy(NamedTuple):
@@ -40,12 +42,16 @@ def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Deter
     """Where the band is narrow."""
     model, findings = experiments[0].model, []
     space = model.space
-    drift, upper = (space.at_nodes(f)[0] for f in (estimate.drift, estimate.band.upper))
-    reach, typical = upper - drift, max(space.rms(drift), model.least_drift)
-    wide = reach > min(typical, max(_FAR_WIDER * reach.min(), typical / 2))
+    drift, upper = (space.at_nodes(f) for f in (estimate.drift, estimate.band.upper))
+    reach, typical = (upper - drift).max(axis=0), max(space.rms(drift), model.least_drift)
+    narrowest = -space.layout.max(drift - upper)
+    wide = reach > min(typical, max(_FAR_WIDER * narrowest, typical / 2))
     if space.mean(wide) > _SLIVER:
         where = places.where(space, wide)
-        findings.append(catalogue.WIDE_BAND(where=where, reach=reach.max(), typical=typical))
+        widest = space.layout.max(reach)
+        findings.append(catalogue.WIDE_BAND(where=where, reach=widest, typical=typical))
+    if estimate.band.saturation > _SATURATED:
+        findings.append(catalogue.FINER_THAN_THE_MODES(share=estimate.band.saturation))
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
     return Determinacy(~wide, findings)
@@ -55,7 +61,7 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
     """Where the profiles have a slope, and neither noise nor smoothing swamps the drift."""
     derivatives, profiles, model = estimate.derivatives, estimate.profiles, experiments[0].model
     space, is_line = model.space, model.space.dimension == 1
-    mend = catalogue.USE_BAYES if is_line else catalogue.TAKE_MORE
+    mend = catalogue.USE_BAYES
     responses, spreads = _responses(estimate), np.transpose([p.spread for p in profiles])
     deviation = np.linalg.norm(responses * spreads[:, None], axis=(1, 2))
     magnitude = np.linalg.norm(space.at_nodes(estimate.drift), axis=0)

@@ -127,7 +127,9 @@ def _sensors(row: np.ndarray, planes: list[_Plane], result: Result) -> None:
         near = points[np.all(np.delete(offsets, plane.axes, axis=1) < _SLAB, axis=1)]
         if 0 < len(near) <= _MOST_MARKERS:
             size = np.clip(60 / np.sqrt(len(near)), 1.5, 7)
-            axes.plot(*near[:, plane.axes].T, "k.", markersize=size, mew=0, scalex=False, scaley=False)
+            axes.plot(
+                *near[:, plane.axes].T, "k.", markersize=size, mew=0, scalex=False, scaley=False
+            )
 
 
 def _residuals(axes: Axes, result: Result) -> None:

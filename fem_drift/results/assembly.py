@@ -10,6 +10,7 @@ from fem_drift.bayes.estimate import BayesEstimate, Interval
 from fem_drift.bayes.inference import ProfileEstimate
 from fem_drift.bayes.series.inference import SeriesEstimate
 from fem_drift.data.calendar import Calendar
+from fem_drift.data.logged import Logged
 from fem_drift.data.observations import Comparison
 from fem_drift.data.samples import Origin
 from fem_drift.data.series import Series
@@ -28,18 +29,21 @@ def of_profiles(
     settings: Settings,
     estimate: BayesEstimate | MonotoneEstimate,
     is_single: bool,
+    calendar: Calendar | None = None,
 ) -> Result:
-    """The result of either method from final profiles."""
+    """The result of either method from final profiles, or from series in 2-D and 3-D."""
     if isinstance(estimate, ProfileEstimate):  # judge the fit by the samples that it rests on
         experiments = [
             Experiment(each.model, data) for each, data in zip(experiments, estimate.inliers)
         ]
-    comparisons = [each.data.compare(fit.profile) for each, fit in zip(experiments, estimate.fits)]
-    records = [*map(_profile_record, experiments, estimate.fits, comparisons)]
+    comparisons = [
+        each.data.compare(fit.profile if fit.history is None else fit.history)
+        for each, fit in zip(experiments, estimate.fits)
+    ]
+    records = [_record(*each, calendar) for each in zip(experiments, estimate.fits, comparisons)]
     findings = review(experiments, estimate, comparisons)
-    return _result(
-        [each.model for each in experiments], settings, estimate, records, findings, is_single
-    )
+    models = [each.model for each in experiments]
+    return _result(models, settings, estimate, records, findings, is_single, calendar)
 
 
 def of_series(
@@ -59,8 +63,7 @@ def of_series(
         "weighted": isinstance(series.sigma, np.ndarray),
         "misfit_rms": _rms(residual),
         "sensors": [sensor.position for sensor in series.sensors],
-        "span": series.times[[0, -1]].tolist(),
-        "start": series.calendar and str(series.calendar.dates(np.zeros(1))[0]),
+        **_span(series.times, series.calendar),
     }
     table = np.column_stack([series.times, series.x, series.y, estimate.predicted, np.ones(count)])
     record = Record(table, False, series.origin, facts, has_times=True)
@@ -68,7 +71,14 @@ def of_series(
     return _result([model], settings, estimate, [record], findings, is_single, series.calendar)
 
 
-def _profile_record(experiment: Experiment, fit: ExperimentFit, comparison: Comparison) -> Record:
+def _span(times: np.ndarray, calendar: Calendar | None) -> dict[str, Any]:
+    start = calendar and str(calendar.dates(np.zeros(1))[0])
+    return {"span": times[[0, -1]].tolist(), "start": start}
+
+
+def _record(
+    experiment: Experiment, fit: ExperimentFit, comparison: Comparison, calendar: Calendar | None
+) -> Record:
     model, data = experiment
     independent = data.count if data.used is data.kept else len(data.used.y)
     facts = _facts(model, data.origin, fit) | {
@@ -80,7 +90,10 @@ def _profile_record(experiment: Experiment, fit: ExperimentFit, comparison: Comp
         "misfit_rms": comparison.misfit,
     }
     is_spread = model.space.layout.comm.size > 1 and not data.is_complete and data.exact is None
-    return Record(data.table(fit.profile, comparison.predicted), is_spread, data.origin, facts)
+    if isinstance(data, Logged):
+        facts |= {"sensors": data.sensors.tolist(), **_span(np.asarray(data.times), calendar)}
+    table = data.table(fit.profile, comparison.predicted)
+    return Record(table, is_spread, data.origin, facts, has_times=data.times is not None)
 
 
 def _facts(model: DiscreteModel, origin: Origin, fit: ExperimentFit) -> dict[str, Any]:
@@ -134,7 +147,7 @@ def _result(
         fit=profiles[0] if is_single else profiles,
         lower=band.lower if band else None,
         upper=band.upper if band else None,
-        mean_drift=band.mean._asdict() if band else None,
+        mean_drift=band.mean._asdict() if band and band.mean else None,
         unknowns={
             name: Interval(each.value, each.lower, each.upper)._asdict()
             for name, each in (band.unknowns if band else {}).items()

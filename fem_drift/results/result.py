@@ -138,9 +138,9 @@ class Result:
         drift: q, in length/time: a scalar on an interval, else a P1 vector. If it varies in time,
             its mesh is one of the time span.
         fit: u(T) for that drift; a tuple where ``problem`` was a sequence.
-        lower, upper: The pointwise 95% band of the bayes method.
-        mean_drift: From that method, the drift's mean as ``value``, with the ``lower`` and
-            ``upper`` end of its 95% interval.
+        lower, upper: The pointwise 95% band of the bayes method; for a vector, of each component.
+        mean_drift: From that method on an interval, the drift's mean as ``value``, with the
+            ``lower`` and ``upper`` end of its 95% interval.
         unknowns: The same for each of the problem's unknowns, by name.
         jumps: From the blocky prior, each jump's ``position`` with its ``lower`` and ``upper`` end,
             and its ``size``. ``drift`` spreads one over a cell; ``at`` and ``table`` do not.
@@ -235,19 +235,19 @@ class Result:
         Under MPI every rank must call it, and every rank gets the whole table.
         """
         space, calendar = self._details.drift_space, self._details.calendar
+        names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
         if space.dimension == 1:
             x = np.linspace(space.lower, space.upper, max(_FEWEST_ROWS, len(space.line.nodes)))
-            names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
             values = self._evaluate(names, x)
             if not self._details.varies_in_time:
                 return dict(zip(["x", *names], np.vstack([x.T, values.T])))
             columns = dict(zip(["t", *names], np.vstack([x.T, values.T])))
             return columns | ({"date": calendar.dates(x[:, 0])} if calendar else {})
         axes, layout = "xyz"[: space.dimension], space.drifts
-        vectors = layout.values(self.drift).reshape(-1, space.dimension)
-        rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], vectors]))
+        vectors = [layout.values(getattr(self, name)).reshape(-1, len(axes)) for name in names]
+        rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], *vectors]))
         ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, _SORTING_DIGITS)
-        names = [*axes, *(f"drift_{axis}" for axis in axes)]
+        names = [*axes, *(f"{name}_{axis}" for name in names for axis in axes)]
         return dict(zip(names, rows[np.lexsort(ticks.T[::-1])].T.copy()))
 
 

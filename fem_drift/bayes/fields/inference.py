@@ -22,7 +22,6 @@ from fem_drift.bayes.gauss_newton import ROUGHLY_SETTLED, GaussNewton, Iterate, 
 from fem_drift.bayes.inference import DEFAULT_STEPS, ProfileEstimate, listed_outliers
 from fem_drift.bayes.misfit import state_for
 from fem_drift.bayes.noise import NoiseModel, scatter
-from fem_drift.data.observations import Observations
 from fem_drift.discrete import parallel
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward, Solution
@@ -157,7 +156,9 @@ def _effect_of_steps(
     change: Floats = misfit.residual(one) - misfit.residual(other)
     moved = float(np.sqrt(parallel.total(misfit.forward.space.layout.comm, change @ change)))
     point = checks.dense(iterate).point
-    signal = np.linalg.norm(point.jacobian[:, : misfit.shape.size] @ point.parameters[: misfit.shape.size])
+    signal = np.linalg.norm(
+        point.jacobian[:, : misfit.shape.size] @ point.parameters[: misfit.shape.size]
+    )
     blur = moved / checks.harmless_sigma(misfit, iterate) / np.sqrt(1 + _freedom(iterate))
     relative = moved / (float(signal) + 1e-300) * (blur > checks.BLUR)
     return max(min(relative, 1.0), checks.TIME_ERROR * min(blur, 1) / checks.BLUR)

@@ -57,7 +57,8 @@ class FieldMisfit(ExperimentsMisfit):
         """The states of all experiments. The line search has often found them just before."""
         if np.array_equal(parameters, self._latest[0]):
             return self._latest[1]
-        drift, fitted, solutions = self._drift(parameters), self._fitted_values(parameters), {}
+        drift, fitted = self._drift(parameters), self._fitted_values(parameters)
+        solutions: dict[int, Solution] = {}
         with self.constants.at(parameters):
             forwards = self._grouped(self._models()) if len(self.constants) else self._forwards
             for group, forward in zip(self._groups, forwards):
@@ -87,8 +88,8 @@ class FieldMisfit(ExperimentsMisfit):
         for k in range(count, self.size):
             nudged = self.solve(parameters + NUDGE * np.eye(1, self.size, k)[0])
             system[:, k] = (residual - self.residual(nudged)) / NUDGE
-        factor = triangular_factor(self.forward.space.layout.comm, system)
-        return DensePoint(parameters, factor[:, -1], factor[:, :-1], self.noise.floor, [])
+        R = triangular_factor(self.forward.space.layout.comm, system)
+        return DensePoint(parameters, R[:, -1], R[:, :-1], self.noise.floor, [])
 
     def _tangents_of(self, model: DiscreteModel, data: Observations) -> FieldTangents:
         smooth = np.empty(0) if model.steady else self.shape.smooth

@@ -34,7 +34,7 @@ _CANDIDATES = {
 _LEAST_VARIANCE = 1e-13
 #: A uniform drift may cross the walls by this share of its square, as rounded coordinates make it.
 _TANGENT = 1e-8
-#: The scan for a basin takes these steps in √Pe, up to a cell Péclet number of four or to this root.
+#: The scan for a basin takes these steps in √Pe, up to a cell Péclet number of four or this root.
 _ROOT_STEP, _MOST_ROOT = 2, 30
 #: It skips the streams of which the walls leave less than this share.
 _BLOCKED = 0.1
@@ -115,7 +115,9 @@ class VectorField(Shape):
     def starts(self) -> Iterator[Floats]:
         """Uniform streams along the axes and the diagonals, as far as the walls allow them."""
         vertices = self._linear.layout.size
-        most = min(np.sqrt(8 * self.space.degree * self.space.length / self.space.cell_size), _MOST_ROOT)
+        most = min(
+            np.sqrt(8 * self.space.degree * self.space.length / self.space.cell_size), _MOST_ROOT
+        )
         for direction in itertools.product((-1.0, 0.0, 1.0), repeat=self.space.dimension):
             stream = self.nearest(self.speed * np.tile(direction, vertices))
             if (size := np.linalg.norm(stream)) > _BLOCKED:
