@@ -47,7 +47,7 @@ def scores(result: fd.Result, flow: Flow) -> tuple[float, float]:
     lower, upper = (
         np.array([table[f"{name}_{axis}"] for axis in axes]) for name in ("lower", "upper")
     )
-    is_free = upper > lower  # a wall's own zeros would flatter the band
+    is_free = upper - lower > 1e-9  # a wall's own zeros would flatter the band
     cover = np.mean(((lower <= truth) & (truth <= upper))[is_free])
     return relative_error(result, flow), float(cover)
 

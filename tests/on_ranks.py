@@ -143,6 +143,7 @@ def check_flows():
         """All sensors lie in one corner, so that a rank may hold none."""
         x = np.tile(np.random.default_rng(0).random((3, 2)) / 10, (10, 1))
         times, V = np.repeat(np.linspace(0.1, 1, 10), 3), square_space(4, comm=comm)
+        V.mesh.geometry.x[:] = np.abs(V.mesh.geometry.x) ** 1.1
         values = x[:, 0] - times + np.random.default_rng(1).normal(0, 0.01, 30)
         problem = fd.Problem(V, initial=lambda x: x[0], boundary=[fd.Gradient([1, 0], "all")])
         return fd.reconstruct(problem, fd.Samples(x, values, times=times), no_slip="top", steps=3)

@@ -7,7 +7,7 @@ import numpy as np
 from fem_drift.bayes.estimate import Band, covariance_of, likely_ones
 from fem_drift.bayes.fields.misfit import FieldMisfit
 from fem_drift.bayes.gauss_newton import Iterate
-from fem_drift.bayes.posterior import Posterior, half_width, shares_of
+from fem_drift.bayes.posterior import Posterior, mixed_half_width, shares_of
 
 #: The unknowns whose band is found at once, which bounds the memory.
 _BATCH = 4096
@@ -21,10 +21,16 @@ def band_of_field(misfit: FieldMisfit, iterate: Iterate, candidates: Sequence[Po
     drift, others = shape.values(parameters), misfit.size - shape.size
     # The drift is a factor times the shape's, and that factor may depend on the unknowns.
     (factor,), by_unknowns = constants.rescaled(np.ones(1), np.zeros((1, misfit.size)), parameters)
-    reach = np.empty(len(drift))
+    variances = np.zeros((len(likely), len(drift)))
     for some in (slice(first, first + _BATCH) for first in range(0, len(drift), _BATCH)):
         rows = np.pad(factor * shape.modes[:, some].T, ((0, 0), (0, others)))
-        reach[some] = half_width(likely, shares, parameters, rows + drift[some, None] * by_unknowns)
+        rows += drift[some, None] * by_unknowns
+        variances[:, some] = [each.mean_square(parameters, rows) for each in likely]
+    # The data say nothing of the waves that are shorter than the modes, so those keep their prior.
+    for variance, each in zip(variances, likely):
+        walk_variance = (factor * each.sigma(each.best_weight)) ** 2 / each.best_weight
+        variance += walk_variance * shape.left_out(candidates.index(each))
+    reach = mixed_half_width(posterior.quantile * np.sqrt(variances), shares)
     drift *= factor
 
     # In place of a mean drift, the unknowns are held against the drift's strength.

@@ -88,12 +88,19 @@ class Modes:
         mixing = (axes * sizes / np.sqrt(variances)[:, None])[:most]
         return np.tensordot(mixing, fields, 1), mixing @ gram
 
-    def root(self, covariance: Matern) -> Floats:
-        """F, such that F Fᵀ is the covariance of the modes' amounts. Its trace is one."""
-        dimension = self._linear.dimension
-        of_noise = self._of_cosines * np.sqrt(covariance.spectrum(self._wavenumbers, dimension))
+    def covariance(self, kind: Matern) -> tuple[Floats, float]:
+        """That of the modes' amounts, with a trace of one, and what the modes leave out.
+
+        The latter is the variance of a free component in all the shorter waves.
+        """
+        dimension, shortest = self._linear.dimension, self._wavenumbers.max()
+        of_noise = self._of_cosines * np.sqrt(kind.spectrum(self._wavenumbers, dimension))
         root = np.hstack([part @ of_noise for part in np.hsplit(self._of_scalars, dimension)])
-        return root / np.linalg.norm(root)
+        # The number of cosines grows as the wavenumber to the power of the dimension.
+        beyond = np.geomspace(1, 1e3, 400)
+        counts = len(self._wavenumbers) * np.diff(beyond**dimension)
+        rest = counts @ kind.spectrum(shortest * (beyond[1:] + beyond[:-1]) / 2, dimension)
+        return root @ root.T / np.sum(root**2), float(rest / np.sum(root**2))
 
 
 def _cosines(linear: Space) -> tuple[Floats, Floats]:

@@ -44,7 +44,7 @@ def wall_tensors(linear: Space, constraints: Constraints) -> Floats:
     return tensors * (sizes > 1e-6 * around)[:, None, None]
 
 
-def _forbidden(linear: Space, constraints: Constraints) -> Floats:
+def forbidden_directions(linear: Space, constraints: Constraints) -> Floats:
     """For each vertex, the projector on those directions."""
     sizes, axes = np.linalg.eigh(wall_tensors(linear, constraints))
     return np.einsum("vik,vk,vjk->vij", axes, sizes > _CORNER * sizes[:, -1:], axes)
@@ -57,7 +57,7 @@ def project(linear: Space, constraints: Constraints, fields: Floats) -> None:
     length = linear.volume ** (1 / dimension)
     ones = np.ones(linear.quadrature.count)
     energy = linear.stiffness(ones) + linear.mass / (_REACH * length) ** 2
-    forbidden = _forbidden(linear, constraints)
+    forbidden = forbidden_directions(linear, constraints)
 
     entries = np.zeros((len(energy), width, width))
     entries[:, range(dimension), range(dimension)] = energy[:, None]

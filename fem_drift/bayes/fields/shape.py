@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.fields.modes import Matern, Modes
-from fem_drift.bayes.fields.projection import wall_tensors
+from fem_drift.bayes.fields.projection import forbidden_directions, wall_tensors
 from fem_drift.bayes.priors import BROAD, Prior
 from fem_drift.bayes.shapes import Shape
 from fem_drift.discrete import parallel
@@ -50,7 +50,7 @@ class VectorField(Shape):
 
     def __init__(self, model: DiscreteModel, constraints: Constraints, varies: str) -> None:
         super().__init__(model)
-        self._linear = Space(self.space.linear.V)
+        self._linear, self._constraints = Space(self.space.linear.V), constraints
         self._family = Modes(self._linear, constraints if varies == "x" else Constraints())
         self._is_uniform = varies == "none"
         self.modes = self._uniform(constraints) if self._is_uniform else self._family.vectors
@@ -77,14 +77,24 @@ class VectorField(Shape):
         return np.array([self.space.at_nodes(function)[0] for function in functions])
 
     @cached_property
+    def _covariances(self) -> list[tuple[Floats, float]]:
+        return [*map(self._family.covariance, _CANDIDATES)]
+
+    def left_out(self, candidate: int) -> Floats:
+        """At each unknown, the variance that a prior with τ = 1 gives to what the modes lack."""
+        rest = 0.0 if self._is_uniform else self._covariances[candidate][1]
+        blocked = forbidden_directions(self._linear, self._constraints).diagonal(axis1=1, axis2=2)
+        share = self.components / self.space.dimension
+        return self.speed**2 * rest * share * np.maximum(1 - blocked.ravel() - _TANGENT, 0)
+
+    @cached_property
     def priors(self) -> list[Prior]:
         none, identity = sparse.csr_array((0, self.size)), np.eye(self.size)
         if self._is_uniform:
             return [Prior(sparse.csr_array(identity / BROAD), none, has_level=False)]
         priors = []
-        for covariance, odds in _CANDIDATES.items():
-            root = self._family.root(covariance)
-            factor = np.linalg.cholesky(root @ root.T + _LEAST_VARIANCE * identity)
+        for (covariance, _), odds in zip(self._covariances, _CANDIDATES.values()):
+            factor = np.linalg.cholesky(covariance + _LEAST_VARIANCE * identity)
             walk = linalg.solve_triangular(factor, identity, lower=True)
             priors.append(Prior(none, sparse.csr_array(walk), odds, has_level=False))
         return priors
