@@ -121,9 +121,15 @@ class GaussNewton:
                 iterate = ahead
                 continue
             if length is None:
-                return replace(iterate, converged=promise <= unseen * variance)
+                is_lost = promise <= unseen * variance or self._is_within_error(step, start)
+                return replace(iterate, converged=is_lost)
             iterate = self._advance(iterate, length * step)
         return replace(iterate, converged=False)
+
+    def _is_within_error(self, step: Floats, parameters: Floats) -> bool:
+        """Whether a rejected step is so short that the Jacobian is to blame."""
+        change = self.misfit.shape.relative(step, parameters)
+        return not self.is_spent and change < self._precision.inexact / 3
 
     def finish(self, iterate: Iterate) -> Iterate:
         """Take the step that was too small to bother with, so that the history shows it."""
