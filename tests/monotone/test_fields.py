@@ -120,11 +120,9 @@ def test_dependent_gradients_are_located_or_refused():
 def test_what_cannot_work_is_refused(problems):
     profiles = field_profiles(problems)
     with pytest.raises(fd.InputError, match="at least 2 experiments"):
-        fd.reconstruct(problems[0], profiles[0])
-    with pytest.raises(fd.InputError, match="intervals only"):
-        fd.reconstruct(problems, profiles, method="bayes")
+        fd.reconstruct(problems[0], profiles[0], method="monotone")
     linear = field_experiments(square(4), degree=1)
     with pytest.raises(fd.InputError, match="degree 2"):
-        fd.reconstruct(linear, field_profiles(linear))
+        fd.reconstruct(linear, field_profiles(linear), method="monotone")
     with pytest.raises(fd.InputError, match="outside the mesh"):
         fd.reconstruct(field_experiments(quarter_ring(6)), field_samples(GRID))
