@@ -281,7 +281,7 @@ def _experiments(
     for problem, data in zip(problems, datasets):
         problem.require_no_data("a single profile")
         model = DiscreteModel(problem, space)
-        unknowns = 1 + len(model.fitted) if is_constant else None
+        unknowns = space.dimension + len(model.fitted) if is_constant else None
         experiments.append(Experiment(model, Observations(space, data, sigma, unknowns)))
     return experiments
 
