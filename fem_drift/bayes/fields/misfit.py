@@ -32,6 +32,8 @@ class FieldMisfit(ExperimentsMisfit):
     def __post_init__(self) -> None:
         super().__post_init__()
         models, self._latest = self.forward.models, (np.empty(0), list[Solution]())
+        if self.size > self.shape.size:  # a projection's error would swamp the finite differences
+            self.forward.accuracy = 0.0
         # Experiments that end together share their snapshots' times, and perhaps a matrix.
         ends = sorted({model.end for model in models})
         self._groups = [[k for k, each in enumerate(models) if each.end == end] for end in ends]
