@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-BENCHMARKS := $(addprefix bench-,scaling accuracy calibration seeds silence series)
+BENCHMARKS := $(addprefix bench-,scaling accuracy calibration seeds silence series flows)
 
 .PHONY: demo demos test lint bench $(BENCHMARKS)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import fem_drift as fd
 import paper
-from common import along_line, error, save, say
+from common import error, save, say
 
 METHODS = {
     "monotone": {},
@@ -27,10 +27,9 @@ for row, (name, count) in zip(grid, [("a", 200), ("e", 10**5)]):
     data = paper.samples(paper.profile(truth), count, noise=0.001)
     for axes, (title, options) in zip(row, METHODS.items()):
         result = fd.reconstruct(paper.problem(), data, **options)
-        x, drift = along_line(result.drift)
+        x, drift, *band = result.table().values()
         axes.plot(x, drift, label="recovered")
-        if result.lower is not None:
-            band = along_line(result.lower)[1], along_line(result.upper)[1]
+        if band:
             axes.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% band")
         axes.plot(X, truth(X), "k--", linewidth=1, label="true")
         axes.set(title=f"{title}: error {error(x, drift, truth):.3f}", xlabel="x", ylabel="drift q")

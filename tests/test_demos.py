@@ -15,6 +15,7 @@ EXPECTED = {
     "hole": (r"error (\S+),|(\d+) warnings", [(0, 0.02), (0, 0)]),
     "own_mesh": (r"error (\S+),|(\d+) warnings", [(0, 5e-3), (0, 0)]),
     "paper": (r"error (\S+)|(\d+) without", [(0, 3e-4)] * 4 + [(0, 0.22), (2, 100)] * 4),
+    "cylinder": (r"error (\S+),|(\d+) warnings", [(0, 0.05), (0, 0)]),
     "streambed": (
         r"error (\S+),|covers (\d+)|conductivity (\d\S+)",
         [(0, 0.04), (88, 100), (0, 0.04), (88, 100), (1.47, 1.53)],
@@ -22,10 +23,13 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+#: These run on two ranks. The others would only repeat the checks of on_ranks.py, slowly.
+PARALLEL = ("demo_borehole", "demo_hole", "demo_own_mesh")
+
+
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda p: p.stem)
-def test_a_demo_finds_its_drift_and_draws_it(demo, ranks, tmp_path):
-    done = run(demo, tmp_path, ranks=ranks)
+def test_a_demo_finds_its_drift_and_draws_it(demo, tmp_path):
+    done = run(demo, tmp_path, ranks=2 if demo.stem in PARALLEL else 1)
     assert done.returncode == 0, done.stderr
     pattern, ranges = EXPECTED[demo.stem.removeprefix("demo_")]
     numbers = [float(match[match.lastindex]) for match in re.finditer(pattern, done.stdout)]

@@ -18,7 +18,7 @@ TIME_ERROR = 1e-3
 #: They may also move the fit by this share of the noise, which adds 2% to the band.
 BLUR = 0.2
 #: Noise below this share of the data's range is not worth more steps.
-_FAINT_NOISE = 1e-3
+_FAINT_NOISE = 2e-4
 #: A boundary datum this many 95% half-widths, or three σ, from the samples' is contradicted.
 _CONTRADICTED = 1.5
 

@@ -42,6 +42,7 @@ def search(solver: GaussNewton) -> Found:
     """Fit a constant drift, or start from the guess, and then loosen the prior."""
     misfit, guess = solver.misfit, solver.settings.guess
     prior, start = misfit.whole_prior(misfit.shape.priors[0]), np.zeros(misfit.size)
+    misfit.constants.require_gradual(misfit.squares, start)
     if guess is not None:
         start[: misfit.shape.size] = misfit.shape.nearest(guess)
         return follow(solver, _descend_from(solver, start, prior))

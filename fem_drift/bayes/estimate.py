@@ -1,5 +1,6 @@
 """The settings and the estimate of the Bayesian method, and its band from a converged search."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from fem_drift.discrete.space import Space
 from fem_drift.forward.schemes import Stepping
 from fem_drift.method import Convergence, Estimate, Settings
 from fem_drift.problem.flow import Constraints
+
+logger = logging.getLogger(__name__)
 
 #: A candidate prior with a smaller share changes no digit of the band.
 _LEAST_SHARE = 1e-3
@@ -102,7 +105,9 @@ def under_each_prior(solver: GaussNewton, iterate: Iterate) -> list[Posterior]:
 def most_probable_prior(solver: GaussNewton, iterate: Iterate) -> Iterate:
     """Move to the candidate prior that the data favour, if Gauss-Newton converges there."""
     candidates = under_each_prior(solver, iterate)
-    best = candidates[int(shares_of(candidates).argmax())]
+    shares = shares_of(candidates)
+    logger.info("Shares of the candidate priors: %s", shares.round(3))
+    best = candidates[int(shares.argmax())]
     if best is candidates[0]:
         return iterate
     moved = solver.descend(Iterate(best, best.best_weight))

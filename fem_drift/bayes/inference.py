@@ -125,7 +125,7 @@ def _without_outliers(
             (found.iterate, robust.is_outlier) if round_ else (found.stops[0], robust.is_lone)
         )
         marked = [
-            test(each.standardised_residual(solution.profile), each.sigma or each.least_sigma)
+            test(each.standardised_residual(solution.profile), robust.least_sigma(each))
             for each, solution in zip(whole, checks.dense(iterate).point.solutions)
         ]
         if not all(map(np.array_equal, marked, previous)):

@@ -4,15 +4,23 @@ import numpy as np
 
 from fem_drift._typing import Floats, Mask
 from fem_drift.data.noise import QUARTILE
+from fem_drift.data.observations import Observations
 
 #: In σ. Gaussian noise loses one reading in two thousand, and 0.3% of its σ.
 _FAR = 3.5
+#: The default meshes miss a profile by less than this share of its range.
+_MESH_ERROR = 3e-4
 #: The fit and the outliers usually agree after two or three rounds.
 MOST_ROUNDS = 6
 #: Up to three, and up to nine, outliers in a row leave the medians of so many neighbours sound.
 _NEIGHBOURS = 7, 21
 #: A wider window than this share of the samples would take their curve for outliers.
 _WIDEST = 1 / 3
+
+
+def least_sigma(data: Observations) -> float:
+    """A floor for σ. What noise-free samples leave is the mesh's error, and no outlier."""
+    return max(data.sigma or data.least_sigma, _MESH_ERROR * data.spread * data.is_clean)
 
 
 def is_outlier(residual: Floats, least: float) -> Mask:

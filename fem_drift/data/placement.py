@@ -19,6 +19,8 @@ from fem_drift.problem.units import SECONDS, Units
 
 #: A position or a time this share of its range beyond an end is on it, as six digits print it.
 _SLACK = 1e-6
+#: Positions in centimetres on a domain in metres leave about this share inside it, or less.
+_FEWEST_INSIDE = 0.02
 
 
 def cropped(space: Space, samples: Samples) -> Samples:
@@ -29,6 +31,12 @@ def cropped(space: Space, samples: Samples) -> Samples:
     inside = np.all((points >= space.lower - slack) & (points <= space.upper + slack), axis=1)
     if space.dimension > 1:
         inside = _in_mesh(space, points, samples.distributed)
+    if not samples.distributed and len(samples) and inside.mean() < _FEWEST_INSIDE:
+        raise InputError(
+            f"{origin_of(samples).prefix}--crop would keep {inside.sum()} of {len(samples):,} "
+            f"samples: they reach from {points.min(axis=0)} to {points.max(axis=0)}, and the "
+            f"domain from {space.lower} to {space.upper}. Check that both use the same units."
+        )
     noise = samples.noise[inside] if isinstance(samples.noise, np.ndarray) else samples.noise
     times = None if samples.times is None else samples.times[inside]
     kept = Samples(

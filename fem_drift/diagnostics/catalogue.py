@@ -114,6 +114,11 @@ WEAK_SIGNAL = Kind(
     "±{reach:.2g} against a drift of {typical:.2g}. Use a longer record, a season with larger "
     "swings, or --varies none.",
 )
+GAP_IN_A_SERIES = Kind(
+    "Gap in a series",
+    "no sensor between the ends has readings {where}. The drift and its band there only carry on "
+    "the rest of the record, and would miss an event. Do not quote them, and doubt the mean.",
+)
 FEW_SAMPLES = Kind(
     "Few samples",
     "{count} positions say little about the noise or about how the drift varies. Trust its mean "
@@ -169,8 +174,8 @@ IMPLAUSIBLE_DRIFT = Kind(
 LARGE_MISFIT = Kind(
     "Large misfit",
     "the fit misses the samples by {misfit:.2g} (RMS), but {source} only {noise:.2g}. The model "
-    "does not explain the data: check the coefficients, the boundary conditions and that the data "
-    "belong to this problem, and look at the residuals in the figure.",
+    "does not explain the data: check the coefficients, the boundary conditions, that the drift "
+    "may vary and that the data belong to this problem, and look at the residuals in the figure.",
 )
 ROUGH_FIT = Kind(
     "Large misfit",
@@ -202,7 +207,19 @@ OSCILLATING_DRIFT = Kind(
 OUTLIERS = Kind(
     "Outliers",
     "{count} sample(s) lie far from the fit, the worst at ({position}) by {size:.2g}. Check them, "
-    "and remove those that are wrong, or use --robust.",
+    "and remove those that are wrong. --robust sets lone ones aside.",
+    mimics_coarse_mesh=True,
+)
+SET_ASIDE = Kind(
+    "Samples set aside",
+    "--robust gave no weight to the samples {where}. At an end or in a run, a thin layer of "
+    "another drift looks just like outliers. Check those readings, and compare with a run without "
+    "--robust.",
+)
+UNDERSTATED_NOISE = Kind(
+    "Understated noise",
+    "the samples scatter by {found:.2g}, but their σ is given as {stated:.2g}, so the drift "
+    "follows their noise. Correct that σ, or leave it out.",
     mimics_coarse_mesh=True,
 )
 GAP_IN_A_TABLE = Kind(

@@ -20,6 +20,10 @@ from fem_drift.forward.ends import Mismatch
 _FEW = {1: 10, 2: 100, 3: 500}
 #: From this many positions on, the band of the bayes method holds its share of the truth.
 _FEW_FOR_A_BAND = 8
+#: Chance seldom puts this many outliers in a row.
+_RUN = 3
+#: From this many positions on, the samples' differences show their noise and not their curve.
+_ENOUGH_FOR_SCATTER = 60
 #: A gap counts from this many usual spacings on, and from a share of the domain that follows the
 #: resolution between these bounds. Random positions seldom leave one so wide.
 _GAP_SPACINGS, _GAP_SHARES = 4, (0.05, 0.09)
@@ -82,6 +86,37 @@ def oscillation(
     swings = np.sum(np.abs(np.diff(turns)) > _SWING * np.sqrt(np.mean(q**2))) if len(turns) else 0
     if swings > _MOST_SWINGS:
         yield catalogue.OSCILLATING_DRIFT(count=swings)
+
+
+def set_aside(data: Observations) -> Iterator[Finding]:
+    """Warn of samples that a robust fit left out, and that a real feature could explain too."""
+    if data.set_aside is None or data.space.dimension > 1:
+        return
+    runs = np.flatnonzero(np.diff(np.r_[0, data.set_aside, 0])).reshape(-1, 2)
+    x = np.r_[data.space.lower, data.everything.x[:, 0], data.space.upper]
+    before = np.r_[0, np.cumsum(~data.set_aside)]
+    spans = [
+        (x[before[start]], x[before[start] + 1])
+        for start, stop in runs
+        if start == 0 or stop == len(data.set_aside) or stop - start >= _RUN
+    ]
+    if spans:
+        yield catalogue.SET_ASIDE(where=places.stretches(data.space, spans))
+
+
+def stated_noise(data: Observations) -> Iterator[Finding]:
+    """Warn of a σ far below the samples' own scatter. A flexible fit would leave no misfit."""
+    is_telling = data.sigma and data.kept.sigma is None and data.positions >= _ENOUGH_FOR_SCATTER
+    found = data.roughness.level if is_telling and data.space.dimension == 1 else 0.0
+    if data.sigma and found > _ESTIMATED_ALLOWANCE * data.sigma:
+        yield catalogue.UNDERSTATED_NOISE(found=found, stated=data.sigma)
+
+
+def too_few_to_test(observed: Sequence[Observations]) -> Iterator[Finding]:
+    """Warn where a misfit of a constant drift would pass for noise, as nothing else shows σ."""
+    count = max(each.positions for each in observed)
+    if count < _FEW[1] and not any(each.sigma for each in observed):
+        yield catalogue.FEW_SAMPLES(count=count)
 
 
 def boundary(mismatch: Mismatch | None, data: Observations) -> Iterator[Finding]:

@@ -30,14 +30,18 @@ def review(
     if converged:
         findings += measurements.oscillation(observed, estimate.drift, trusted)
     has_band = isinstance(estimate, BayesEstimate)
-    # A constant drift needs samples nowhere in particular, and its band shows if they are too few.
-    if not (isinstance(estimate, BayesEstimate) and estimate.band.prior_weight is None):
+    # A constant drift needs samples nowhere in particular.
+    if isinstance(estimate, BayesEstimate) and estimate.band.prior_weight is None:
+        findings += measurements.too_few_to_test(observed)
+    else:
         findings += measurements.coverage(observed, estimate.resolution, has_band)
     logged = tables.of_problems(models)
     findings += tables.gaps(logged)
     findings += tables.spikes([*logged, *(data.origin.facts for data in observed)])
     for k, (model, data) in enumerate(experiments if converged else ()):
         own = [
+            *measurements.set_aside(data),
+            *measurements.stated_noise(data),
             *measurements.boundary(estimate.fits[k].mismatch, data),
             *measurements.agreement(model, data, comparisons[k], estimate.fits[k].errors),
         ]

@@ -10,7 +10,7 @@ from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Series
 from fem_drift.data.times import describe_time
 from fem_drift.diagnostics import catalogue, discretisation, tables, unknowns
-from fem_drift.diagnostics.catalogue import Finding, Kind
+from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
 
@@ -36,12 +36,6 @@ _OUTLYING = 10.0
 _MOST_NAMED = 3
 #: Fewer missing readings in a row than this hide nothing that their neighbours would not show.
 _LONG_GAP = 10
-
-GAP_IN_A_SERIES = Kind(
-    "Gap in a series",
-    "no sensor between the ends has readings {where}. The drift and its band there only carry on "
-    "the rest of the record, and would miss an event. Do not quote them, and doubt the mean.",
-)
 
 
 def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> list[Finding]:
@@ -108,7 +102,7 @@ def _of_gaps(series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
     longest = max(min(estimate.resolution, _STRETCH * np.ptp(knots)), _LONG_GAP * series.pause)
     before = np.clip(np.searchsorted(times, knots) - 1, 0, len(times) - 2)
     if (is_unseen := np.diff(times)[before] > longest).any():
-        yield GAP_IN_A_SERIES(where=_where(series, estimate, is_unseen))
+        yield catalogue.GAP_IN_A_SERIES(where=_where(series, estimate, is_unseen))
 
 
 def _where(series: Series, estimate: SeriesEstimate, marked: Mask) -> str:

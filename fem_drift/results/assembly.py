@@ -54,7 +54,7 @@ def of_series(
     is_single: bool,
 ) -> Result:
     """The result from readings at many times."""
-    residual, count = (series.y - estimate.predicted)[estimate.inner], len(series.y)
+    residual, count = (series.y - estimate.predicted)[estimate.inner], len(estimate.inliers.y)
     facts = _facts(model, series.origin, estimate.fits[0]) | {
         "samples": count,
         "dropped": series.origin.dropped,
@@ -65,7 +65,9 @@ def of_series(
         "sensors": [sensor.position for sensor in series.sensors],
         **_span(series.times, series.calendar),
     }
-    table = np.column_stack([series.times, series.x, series.y, estimate.predicted, np.ones(count)])
+    table = np.column_stack(
+        [series.times, series.x, series.y, estimate.predicted, np.ones_like(series.y)]
+    )
     record = Record(table, False, series.origin, facts, has_times=True)
     findings = series_diagnostics.review(model, series, estimate)
     return _result([model], settings, estimate, [record], findings, is_single, series.calendar)

@@ -117,12 +117,46 @@ def test_outliers_lose_their_weight_and_are_listed(count, tmp_path):
     data, hit = noisy(rising, count, 1e-3), [0, 40, 41, 97]
     data.values[hit] += [0.3, 0.05, 0.04, -0.02]
     result = fd.reconstruct(borehole(line(50)), data, robust=True)
-    assert error(result, lambda x: 2 + 0 * x) < 0.03 and not result.warnings
+    assert error(result, lambda x: 2 + 0 * x) < 0.03
+    assert kinds(result) == {"Samples set aside"}  # the first is one of them
     assert result.noise == pytest.approx(1e-3, rel=0.15)
     fd.write_result(result, tmp_path)
     listed = json.loads((tmp_path / "report.json").read_text())["experiments"][0]["outliers"]
     assert [each["x"] for each in listed if abs(each["residual"]) > 0.01] == [*data.points[hit]]
     assert len(listed) <= len(hit) + count / 1000
+
+
+def test_a_run_of_outliers_is_set_aside_whole():
+    data = noisy(rising, 120, 1e-3)
+    data.values[50:56] += 0.05
+    result = fd.reconstruct(borehole(line(40)), data, robust=True)
+    assert error(result, lambda x: 2 + 0 * x) < 0.03 and "Samples set aside" in kinds(result)
+
+
+def test_noise_free_samples_have_no_outliers():
+    assert not fd.reconstruct(borehole(line(40)), noisy(rising, 60, 0), robust=True).warnings
+
+
+def test_an_unknown_inside_a_comparison_is_refused():
+    V = line(20)
+    x, depth = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.5)
+    source = ufl.conditional(x < depth, 5.0, 0.0)
+    problem = borehole(V, source=source, unknowns={"depth": fd.Unknown(depth, 0.1)})
+    with pytest.raises(fd.InputError, match=r"'depth' acts only in a step.*tanh"):
+        fd.reconstruct(problem, noisy(rising, 30, 1e-3))
+
+
+def test_a_stated_sigma_that_is_too_small_and_a_constant_from_few_samples_are_named():
+    data = noisy(rising, 80, 1e-3)
+    result = fd.reconstruct(borehole(line(30)), data, method="bayes", noise=2e-4)
+    assert "Understated noise" in kinds(result)
+    result = fd.reconstruct(borehole(line(20)), noisy(lambda x: x**3 + x, 7, 1e-3), varies="none")
+    assert "Few samples" in kinds(result)
+
+
+def test_a_crop_that_keeps_next_to_nothing_names_both_ranges():
+    with pytest.raises(fd.InputError, match=r"keep 1 of 60.*same units"):
+        fd.reconstruct(borehole(line(10)), noisy(np.sqrt, 60, 0, ends=(0, 100)), crop=True)
 
 
 def test_robust_changes_nothing_without_outliers():

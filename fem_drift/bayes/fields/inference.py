@@ -116,7 +116,7 @@ def _without_outliers(
         marked = [
             robust.is_outlier(
                 each.standardised_residual(state_for(each, solution)),
-                each.sigma or each.least_sigma,
+                robust.least_sigma(each),
             )
             for each, solution in zip(whole, misfit.solve(found.iterate.parameters))
         ]
