@@ -31,6 +31,13 @@ def papers_best(values: np.ndarray, name: str) -> float:
     return float(np.nanmin(errors))
 
 
+def ours_by(options: dict, problem: fd.Problem, data: fd.Samples, truth: paper.Curve) -> float:
+    """The error of one method, with any jumps kept sharp."""
+    x = (np.arange(40_000) + 0.5) / 40_000
+    missed = fd.reconstruct(problem, data, **options).at(x) - truth(x)
+    return float(np.linalg.norm(missed) / np.linalg.norm(truth(x)))
+
+
 def main() -> None:
     """Print a Markdown table."""
     print("| Example | σ | Paper's scheme | Monotone | Smooth prior | Blocky prior |")
@@ -45,11 +52,16 @@ def main() -> None:
         for noise in NOISES:
             rows = []
             for data in (paper.samples(exact, COUNT, noise, seed) for seed in SEEDS):
-                drifts = [fd.reconstruct(problem, data, **options).drift for options in METHODS]
-                errors = [error(*along_line(drift), truth) for drift in drifts]
+                errors = [ours_by(options, problem, data, truth) for options in METHODS]
                 rows.append([papers_best(data.values, name), *errors])
             medians = " | ".join(f"{e:.3f}" for e in np.median(rows, axis=0))
             print(f"| | {noise:g} | {medians} |", flush=True)
+    for name in "ef":
+        truth = paper.DRIFTS[name]
+        problem, exact = paper.problem(), paper.profile(truth)
+        draws = (paper.samples(exact, 10**7, 0.01, seed) for seed in SEEDS)
+        errors = [ours_by(METHODS[-1], problem, data, truth) for data in draws]
+        print(f"\n({name}) from 10⁷ samples at σ = 0.01, blocky prior: {np.median(errors):.3f}")
 
 
 if __name__ == "__main__":

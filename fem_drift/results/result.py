@@ -22,6 +22,7 @@ from fem_drift.errors import InputError
 from fem_drift.problem.units import Units
 
 _FEWEST_ROWS = 1001  # of the table on an interval: a row for each thousandth of its length
+_ROWS_FOR_JUMPS = 10_001  # precise data place a jump to better than a thousandth
 _MARGIN = 1e-6  # of the domain's length: a position on its edge, written with six digits
 _SORTING_DIGITS = 10  # vertices whose coordinates differ only by rounding sort as equal
 
@@ -237,7 +238,8 @@ class Result:
         space, calendar = self._details.drift_space, self._details.calendar
         names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
         if space.dimension == 1:
-            x = np.linspace(space.lower, space.upper, max(_FEWEST_ROWS, len(space.line.nodes)))
+            fewest = _FEWEST_ROWS if self._details.outline is None else _ROWS_FOR_JUMPS
+            x = np.linspace(space.lower, space.upper, max(fewest, len(space.line.nodes)))
             values = self._evaluate(names, x)
             if not self._details.varies_in_time:
                 return dict(zip(["x", *names], np.vstack([x.T, values.T])))
