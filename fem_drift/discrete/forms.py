@@ -49,5 +49,7 @@ def bind(
         weak_form = template(*arguments, *slots, dx=dx, **switches)
         _compiled[key] = compile_form(domain.comm, weak_form), slots
     form, slots = _compiled[key]
-    data = dict(zip(slots, coefficients))
+    # DOLFINx 0.9 refuses a coefficient that the form does not use.
+    used = form.ufl_form.coefficients()
+    data = {slot: each for slot, each in zip(slots, coefficients) if slot in used}
     return fem.create_form(form, list(spaces), domain, {}, data, {})
