@@ -42,6 +42,18 @@ def create_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: object)
     )
 
 
+def solve_transposed(ksp: PETSc.KSP, sides: PETSc.Mat, answers: PETSc.Mat) -> None:
+    """For each column. PETSc 3.22 cannot do that at once with an unsymmetric factor; 3.25 can."""
+    if PETSc.Sys.getVersion() >= (3, 25):
+        ksp.matSolveTranspose(sides, answers)
+        return
+    side, answer = sides.createVecLeft(), answers.createVecLeft()
+    for column, solution in zip(sides.getDenseArray().T, answers.getDenseArray().T):
+        side.array[:] = column
+        ksp.solveTranspose(side, answer)
+        solution[:] = answer.array_r
+
+
 def was_read(option: str) -> bool:
     """Whether PETSc has read an option in its database. An older petsc4py cannot tell."""
     database = PETSc.Options()

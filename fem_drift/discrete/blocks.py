@@ -1,12 +1,14 @@
 """Many right sides at once, and tall matrices whose rows are spread over the ranks."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from fem_drift import _compat
 from fem_drift._typing import Floats
 from fem_drift.discrete.algebra import Solver
 from fem_drift.discrete.parallel import joined
@@ -23,7 +25,7 @@ def blocks(count: int) -> Iterator[slice]:
 def solve_rows(solver: Solver, loads: Floats, transposed: bool = False) -> Floats:
     """Solve for each row of an array, on any number of ranks."""
     solver.solve(loads[0])  # it raises if the factors are unsound, which the block solve would not
-    solve = solver.ksp.matSolveTranspose if transposed else solver.ksp.matSolve
+    solve = partial(_compat.solve_transposed, solver.ksp) if transposed else solver.ksp.matSolve
     solutions = np.empty(loads.shape)
     for block in blocks(len(loads)):
         scaled = np.ascontiguousarray(solver.scale * loads[block])
