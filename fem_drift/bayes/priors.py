@@ -17,6 +17,9 @@ _HELD = 1e-8
 #: The odds of a rough drift against one that is smooth to every order. The rough one is
 #: favoured, since mistaking rough for smooth makes the band too narrow.
 _ROUGH_ODDS = 2.0
+#: Those of one with kinks, which neither suits. It lies between the two, and with higher odds it
+#: would stand in for both and leave their bands less well calibrated.
+_KINKED_ODDS = 0.1
 #: The share of the domain over which the smooth one's slope persists, and the share of that
 #: slope's variance which is left rough, to keep its covariance regular.
 _SMOOTH_LENGTH, _NUGGET = 0.3, 1e-8
@@ -99,7 +102,8 @@ def random_walk(
 def smooth_priors(knots: Floats) -> list[Prior]:
     """The candidates for a drift without jumps, the roughest first."""
     smooth = random_walk(knots, 1.0, lambda apart: np.exp(-((apart / _SMOOTH_LENGTH) ** 2) / 2))
-    return [random_walk(knots, _ROUGH_ODDS), smooth]
+    kinked = random_walk(knots, _KINKED_ODDS, lambda apart: np.exp(-apart))
+    return [random_walk(knots, _ROUGH_ODDS), smooth, kinked]
 
 
 def priors_in_time(count: int) -> list[Prior]:
