@@ -96,6 +96,16 @@ def _deviance(squares: Floats, freedom: Floats, count: int) -> Floats:
     return count * np.log(np.maximum(squares, 1e-300) / (count - freedom)) + _OCCAM * freedom
 
 
+def _deviance_with_wave(squares: Floats, powers: Floats, freedom: Floats, count: int) -> float:
+    """The least deviance of white errors, if each fit may add a wave of its own choice.
+
+    Noise spreads over many cosines. What rests on three neighbours is a ripple in the drift.
+    """
+    strongest = (powers[2:] + powers[1:-1] + powers[:-2]).max(axis=0)
+    choice = 2 * np.log(len(powers))
+    return float(_deviance(squares - strongest, freedom + 3, count).min() + choice)
+
+
 def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> WhiteErrors:
     """The errors under which one of some fits, from stiff to flexible, is the most probable.
 
@@ -119,7 +129,8 @@ def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> 
     if total > count:
         within = np.maximum((squares - powers.sum(axis=0)) / (total - count), least**2)
         scores += (total - count) * np.log(within + 1e-300)
-    if not scores.min() < _deviance(squares, freedom, total).min() - SURPRISE:
+    white = _deviance(squares, freedom, total).min() - SURPRISE
+    if not scores.min() < min(white, _deviance_with_wave(squares, powers, freedom, total)):
         return WhiteErrors(total, floor)
     kind, fit = np.unravel_index(scores.argmin(), scores.shape)
     length = spectra[kind, 0] * whitened[kind, fit] / count / squares[fit]

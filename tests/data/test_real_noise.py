@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.signal import lfilter
 
@@ -47,6 +48,18 @@ def test_correlated_noise_is_not_followed(method, count, rho):
     result = fd.reconstruct(borehole(line(), 0, 1), fd.Samples(x, rising(x) + noise), method=method)
     assert error(result, two) < 0.1 and not result.warnings
     assert result.noise == pytest.approx(5e-4, rel=0.3)
+
+
+@BOTH
+@pytest.mark.parametrize("phase", [0.0, 1.0])
+def test_a_faint_ripple_of_the_drift_is_not_taken_for_noise(method, phase):
+    def ripple(x):
+        return np.cos(9 * np.pi * x + phase)
+
+    x = np.linspace(0, 1, 8001)
+    profile = cumulative_trapezoid(np.exp(cumulative_trapezoid(ripple(x), x, initial=0)), x)
+    data = fd.Samples(x[1:], profile / profile[-1] + 0.006 * normal(8000))
+    assert error(fd.reconstruct(borehole(line(), 0, 1), data, method=method), ripple) < 0.6
 
 
 @BOTH
