@@ -83,7 +83,8 @@ def contradicted_end(misfit: ProfileMisfit, iterate: Iterate, experiment: int) -
         )
         posterior = freed.posterior(prior, noise)
         optimum = posterior.optimum(posterior.best_weight)
-        deviations = abs(optimum[-1]) / half_width([posterior], np.ones(1), optimum)[-1]
+        last = np.eye(1, len(optimum), len(optimum) - 1)
+        deviations = abs(optimum[-1]) / half_width([posterior], np.ones(1), optimum, last)[0]
         if deviations > most:
             worst, most = Mismatch(end, end.stated + unit * optimum[-1]), deviations
     return worst

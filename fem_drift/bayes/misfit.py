@@ -82,6 +82,7 @@ class ExperimentsMisfit(ABC):
             [model.problem for model in self.forward.models], scales_drift=True
         )
         self.size = int(ends[-1]) + len(self.constants)
+        self._whole_priors: dict[Prior, Prior] = {}
 
     @property
     def level(self) -> NoiseLevel:
@@ -100,8 +101,11 @@ class ExperimentsMisfit(ABC):
 
     def whole_prior(self, prior: Prior) -> Prior:
         """A prior on the drift, extended to all parameters."""
-        fitted = self.size - self.shape.size - len(self.constants)
-        return prior.extended(np.diag([1 / BROAD] * fitted + [1.0] * len(self.constants)))
+        if prior not in self._whole_priors:  # each keeps its modes
+            fitted = self.size - self.shape.size - len(self.constants)
+            rows = np.diag([1 / BROAD] * fitted + [1.0] * len(self.constants))
+            self._whole_priors[prior] = prior.extended(rows) if len(rows) else prior
+        return self._whole_priors[prior]
 
     def _fitted_values(self, parameters: Floats) -> list[Floats]:
         parts = zip(self._guesses, self._units, self._fitted)

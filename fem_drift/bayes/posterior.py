@@ -99,20 +99,23 @@ class Posterior(ABC):
     def _log_density(self, weights: Floats) -> tuple[Floats, Floats]:
         """The log posterior of (log μ, log σ) up to a constant, and the σ at which it is taken."""
         squares, occam = (each[:, None] for each in self._terms(weights))
-        sigmas = np.full((len(weights), 1), self.noise.sigma)
+        centres, spread = np.full_like(squares, self.noise.sigma), np.ones(1)
         if not self.noise.is_known:
             centres = np.maximum(np.sqrt(squares / self.spare), self.noise.least)
-            sigmas = centres * np.exp(np.linspace(-5, 7, 49) / np.sqrt(2 * self.spare))
-        density = occam - self.spare * np.log(sigmas) - squares / (2 * sigmas**2)
+            spread = np.exp(np.linspace(-5, 7, 49) / np.sqrt(2 * self.spare))
+        # σ is a centre times a spread, so most terms need no work on the whole grid.
+        density = occam - self.spare * np.log(centres) - self.spare * np.log(spread)
+        density -= squares / (2 * centres**2) * spread**-2
+        # A soft floor, so that the sum over this grid stays smooth in μ.
+        damping = 1 + (self.noise.least / centres) ** 8 * spread**-8
         if self.prior.walk.shape[0]:
             typical = self.prior.fixed @ self.point.parameters
             level = BROAD * abs(typical[0]) if self.prior.has_level else 0.0
-            walks = sigmas / np.sqrt(weights[:, None]) / (TYPICAL_WALK + level)
+            walks = centres / np.sqrt(weights[:, None]) / (TYPICAL_WALK + level)
             # The prior is flat in σ, as it is in a small τ. Flat in log σ, it would rather call
             # the noise of a few samples a part of the drift.
-            density += np.log(sigmas * walks / (1 + walks**2))
-        # A soft floor, so that the sum over this grid stays smooth in μ.
-        return density - np.log1p((self.noise.least / sigmas) ** 8), sigmas
+            damping *= 1 / (centres * walks) * spread**-2 + walks / centres
+        return density - np.log(damping), centres * spread
 
     def evidence(self, weight: float) -> float:
         """The log marginal likelihood of μ, with its prior."""
@@ -124,10 +127,11 @@ class Posterior(ABC):
         has_walk = self.prior.walk.shape[0] > 0
         weights = self._plausible_weights() if has_walk else np.array([self.stiffest])
         density, sigmas = self._log_density(weights)
-        given_weight = np.exp(density - density.max(axis=1, keepdims=True))
+        peaks = density.max(axis=1)
+        given_weight = np.exp(density - peaks[:, None])
         variances = given_weight.sum(axis=1) / (given_weight / sigmas**2).sum(axis=1)
-        chances = np.exp(density - density.max()).sum(axis=1)
-        evidence = density.max() + np.log(chances.sum())
+        chances = np.exp(peaks - peaks.max()) * given_weight.sum(axis=1)
+        evidence = peaks.max() + np.log(chances.sum())
         return Weights(weights, chances / chances.sum(), variances, evidence)
 
     @property
