@@ -13,11 +13,14 @@ import numpy as np
 from fem_drift._typing import Floats
 from fem_drift.bayes.gauss_newton import ROUGHLY_SETTLED, SETTLED, GaussNewton, Iterate
 from fem_drift.bayes.priors import Prior
+from fem_drift.bayes.shapes import Shape
 from fem_drift.errors import SolveError
 
 #: In log μ: the longest stride from which Gauss-Newton converged on all measured profiles, and one
 #: too short to change the drift.
 _LONGEST_STRIDE, _SHORTEST_STRIDE = np.log(30), 0.05
+#: The state depends exponentially on the Péclet number, so nearly linearly within this.
+_NEARLY_LINEAR = 1.0
 #: After this many stops the strides halve, so that the search ends.
 _MOST_STOPS = 30
 #: A drift that varies by more than this Péclet number, and thrice its mean, fits a faulty model.
@@ -109,6 +112,13 @@ def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
     return best
 
 
+def _is_near_best(shape: Shape, iterate: Iterate) -> bool:
+    """Whether the best weight changes the parameters so little that no stop is needed before it."""
+    step = iterate.posterior.optimum(iterate.posterior.best_weight) - iterate.parameters
+    changes = np.r_[shape.peclet(step).ravel(), step[shape.size :]]
+    return bool(np.abs(changes).max() < _NEARLY_LINEAR)
+
+
 def follow(solver: GaussNewton, iterate: Iterate) -> Found:
     """Move the weight towards what the data favour, converging at each stop."""
     shape = solver.misfit.shape
@@ -120,7 +130,8 @@ def follow(solver: GaussNewton, iterate: Iterate) -> Found:
             stride = min(stride, abs(heading)) / 2
         if min(abs(wanted), stride) < _SHORTEST_STRIDE or not iterate.posterior.prior.walk.shape[0]:
             return Found(solver.descend(iterate), False, stops)
-        heading = float(np.clip(wanted, -stride, stride))
+        is_near = stride == _LONGEST_STRIDE and _is_near_best(shape, iterate)
+        heading = float(wanted if is_near else np.clip(wanted, -stride, stride))
         settled = ROUGHLY_SETTLED if abs(wanted) > 1 else 10 * SETTLED
         iterate = _unstrained(solver, replace(iterate, weight=iterate.weight * np.exp(heading)))
         iterate = solver.descend(iterate, settled)

@@ -103,7 +103,9 @@ def _deviance_with_wave(squares: Floats, powers: Floats, freedom: Floats, count:
     """
     strongest = (powers[2:] + powers[1:-1] + powers[:-2]).max(axis=0)
     choice = 2 * np.log(len(powers))
-    return float(_deviance(squares - strongest, freedom + 3, count).min() + choice)
+    has_room = freedom + 3 < _MOST_FREEDOM * len(powers)
+    deviances = _deviance((squares - strongest)[has_room], freedom[has_room] + 3, count)
+    return float(deviances.min(initial=np.inf) + choice)
 
 
 def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> WhiteErrors:
