@@ -152,7 +152,8 @@ class Layout:
     def _collect_entries(self, assembled: la.MatrixCSR) -> Floats:
         if self._has_ghosts:
             assembled.scatter_reverse()
-        return self.spread(assembled.data[self._order])
+        owned = assembled.data[: self._owned_entries]
+        return self.spread(owned.copy() if self.block == 1 else owned[self._order])
 
     def accumulate_entries(self, dofs: Indices, blocks: Floats) -> Floats:
         """Sum matrices (k, i, j), each over the local unknowns ``dofs[k]`` of one cell."""
@@ -174,9 +175,9 @@ class Layout:
     def _read_pattern(self, assembled: la.MatrixCSR) -> None:
         starts = assembled.indptr[: self._owned // self.block + 1]
         columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
-        self._order = np.arange(len(columns) * self.block**2)
+        self._owned_entries = len(columns) * self.block**2
         if self.block > 1:
-            blocks = self._order.reshape(-1, self.block, self.block)
+            blocks = np.arange(self._owned_entries).reshape(-1, self.block, self.block)
             shape = self._owned, self.global_size
             unrolled = sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
             self._order, columns, starts = unrolled.data, unrolled.indices, unrolled.indptr

@@ -128,6 +128,7 @@ class Space:
         self._coefficients = [fem.Function(self._W) for _ in range(self.dimension)]
         self._forms: dict[forms.Template, fem.Form] = {}
         self._kept: dict[Hashable, Any] = {}
+        self._scaled: weakref.WeakValueDictionary[Hashable, Floats] = weakref.WeakValueDictionary()
 
     def kept(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
         """Something that depends on the space alone, built by the first call that needs it."""
@@ -195,13 +196,22 @@ class Space:
         return self._weighted(stiffness_form, diffusivity)
 
     def _weighted(self, template: forms.Template, weight: Floats | float) -> Floats:
-        """A weight that is the same everywhere only scales entries that the space keeps."""
+        """A weight that is the same everywhere only scales entries that the space keeps.
+
+        Those are read-only, since experiments with the same weight share them.
+        """
         extremes = np.array([np.max(weight, initial=-np.inf), -np.min(weight, initial=np.inf)])
         largest, negated_least = parallel.largest(self.comm, extremes)
         if largest != -negated_least:
             return self.layout.entries(self._form(template, 2, weight))
-        unweighted = self.kept(template, lambda: self.layout.entries(self._form(template, 2, 1.0)))
-        return float(largest) * unweighted
+        key = template, float(largest)
+        if (entries := self._scaled.get(key)) is None:
+            entries = self.kept(template, lambda: self.layout.entries(self._form(template, 2, 1.0)))
+            if largest != 1:  # zeros take no memory until they are written
+                entries = key[1] * entries if largest else np.zeros(len(entries))
+            entries.flags.writeable = False
+            self._scaled[key] = entries
+        return entries
 
     def convection(self, drift: Floats) -> Floats:
         """The entries of (q·∇u, v), from q as (component, site)."""

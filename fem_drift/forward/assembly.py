@@ -150,7 +150,7 @@ class DiscreteModel:
     @cached_property
     def operator(self) -> Floats:
         """The entries of A = S + E + R, which is all that does not depend on the drift."""
-        return self.diffusion + self.reaction_mass
+        return self.diffusion + self.reaction_mass if self.reaction_mass.any() else self.diffusion
 
     @cached_property
     def diffusion(self) -> Floats:

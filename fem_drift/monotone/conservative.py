@@ -43,7 +43,7 @@ class _Balance:
 
         # J is the slope of a potential, which is pinned where the flux is not needed.
         self._pinned = space.line.order[-1 if model.has_total_flux[0] else 0]
-        entries = space.stiffness(np.ones(space.quadrature.count))
+        entries = space.stiffness(np.ones(space.quadrature.count)).copy()
         entries[(layout.rows == self._pinned) & (layout.columns != self._pinned)] = 0
         self._potential = Solver.of(layout.comm, layout.matrix(entries), default_options(layout))
 

@@ -140,7 +140,7 @@ class Field:
         """Prepare to evaluate at many times. The sampler refuses values that are not finite."""
         value, comm = self._value, self._domain.comm
         if isinstance(value, Real) and math.isfinite(value):
-            return lambda times: np.full((len(times), sites.count), float(value))
+            return lambda times: np.broadcast_to(float(value), (len(times), sites.count))
         if isinstance(value, Formula):
             with collectively(comm), np.errstate(all="ignore"):
                 evaluate = value.at(sites.x)
