@@ -67,6 +67,12 @@ def test_spellings_of_dates(read, spelling):
     assert_whole(read(table(row=f"{{t:{spelling}}},{{0}},{{1}},{{2}}")))
 
 
+@pytest.mark.parametrize("name", ["{}", "Probe_{}", "sensor ({})"])
+@pytest.mark.parametrize("letters", ["ABC", "DEF", "IJK"])
+def test_lettered_sensors_have_no_temperature_unit(read, name, letters):
+    assert_whole(read(table(",".join(["time", *map(name.format, letters)])), sensors=DEPTHS))
+
+
 CAMPBELL = """"TOA5","Creek","CR1000","1","OS","CPU:bed.CR1","2","Bed"
 "TIMESTAMP","RECORD","BattV_Min","PTemp_C","T(1)","T(2)","T(3)"
 "TS","RN","Volts","Deg C","Deg C","Deg C","Deg C"

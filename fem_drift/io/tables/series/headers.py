@@ -102,11 +102,20 @@ def time_unit_in(label: str) -> str | None:
     return None
 
 
-def temperature_unit_in(label: str) -> str | None:
-    """°C, °F or K, if a header or a cell names one."""
-    found = _TEMPERATURE.search(label)
-    letter = next(filter(None, found.groups())).upper() if found else None
-    return letter if letter in (None, "K") else f"°{letter}"
+def temperature_unit_in(label: str, others: Sequence[str] = ()) -> str | None:
+    """°C, °F or K, if a header or a cell names one.
+
+    Args:
+        others: The headers beside it. After Probe_A and Probe_B, the letter of Probe_C is no unit.
+    """
+    if not (found := _TEMPERATURE.search(label)):
+        return None
+    start, stop = found.span(found.lastindex or 0)
+    sibling = re.compile(f"{re.escape(label[:start])}(?![CFK])[A-Z]{re.escape(label[stop:])}")
+    if any(map(sibling.fullmatch, others)):
+        return None
+    letter = label[start:stop].upper()
+    return letter if letter == "K" else f"°{letter}"
 
 
 def is_housekeeping(label: str) -> bool:

@@ -62,6 +62,10 @@ def _stem(label: str) -> str:
     return re.split(r"[\d(\[]", label)[0].strip(" _")
 
 
+def _unit_of(column: Column, among: Sequence[Column]) -> str | None:
+    return headers.temperature_unit_in(column.label, [each.label for each in among])
+
+
 def find_layout(
     sheet: Sheet,
     times: Sequence[Column],
@@ -93,7 +97,7 @@ def find_layout(
         return _long(choose(ordered, None, dimension), dimension)
     sensors = [c for c in measured if not headers.is_housekeeping(c.label)] or measured
     sensors = [c for c in sensors if c in placed or not is_position(c.label)]
-    thermometers = [column for column in sensors if headers.temperature_unit_in(column.label)]
+    thermometers = [column for column in sensors if _unit_of(column, measured)]
     if thermometers:
         sensors = [c for c in sensors if c in thermometers or c in placed]
     if not has_sensors:
@@ -127,7 +131,7 @@ def _require_one_quantity(placed: list[Column]) -> None:
 def _seem_to_be_sensors(columns: list[Column]) -> bool:
     first, second = (column.label for column in columns[:2])
     is_alike = _stem(first) == _stem(second) != "" and not is_position(_stem(first))
-    return is_alike or headers.temperature_unit_in(first) is not None
+    return is_alike or _unit_of(columns[0], columns) is not None
 
 
 def _long(chosen: list[Column], dimension: int | None) -> Layout:
@@ -196,7 +200,7 @@ def long_tracks(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[Track]:
 
 
 def _track(sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values: Floats) -> Track:
-    unit = headers.temperature_unit_in(column.label)
+    unit = _unit_of(column, sheet.numbers)
     values[values == _OPEN_CIRCUIT] = np.nan
     if unit is None and (unit_column := sheet.unit_column()):
         texts = np.array(sheet.cells_of(unit_column), dtype=str)
