@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
+from fem_drift.bayes.posterior import NORMAL_QUANTILE
 from fem_drift.discrete import parallel
 from fem_drift.errors import InputError, SolveError
 from fem_drift.problem.definition import Definition
@@ -139,7 +140,8 @@ class Constants:
         """From the parameters, and the covariance of theirs and then of the mean drift."""
         parameters, deviations = self.own(parameters), np.sqrt(np.diag(covariance))
         correlations = covariance / np.outer(deviations, deviations)
-        reach = quantile * deviations[: len(self)]
+        # The doubt about σ must not widen an interval beyond the prior's own.
+        reach = np.minimum(quantile * deviations[: len(self)], NORMAL_QUANTILE)
         ends = [self.values(parameters + side * reach) for side in (0, -1, 1)]
         return {
             name: FittedConstant(

@@ -16,6 +16,8 @@ from fem_drift.bayes.priors import BROAD, Prior
 
 #: τ has a half-Cauchy prior whose scale is this plus the mean Péclet number.
 TYPICAL_WALK = 3.0
+#: The half-width of a 95% interval, in standard deviations.
+NORMAL_QUANTILE = 1.96
 #: Enough to find a half-width to about nine digits.
 _BISECTIONS = 32
 

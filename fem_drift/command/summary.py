@@ -48,10 +48,8 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         lines["Error"] = f"{error:.2g} against the true drift (relative, L2)"
     if result.assumptions["paper_model"]:
         parts = {name[0]: holds for name, holds in result.assumptions.items() if name[1] == "_"}
-        held = " ".join(f"({letter})" for letter, holds in parts.items() if holds) or "none"
-        lines["Theory"] = (
-            f"of the paper's assumptions {held} hold; they suffice, but are not needed"
-        )
+        held = ", ".join(letter for letter, holds in parts.items() if holds) or "none"
+        lines["Theory"] = f"of the paper's sufficient conditions (Assumption 1), these hold: {held}"
     elif not details.records[0].has_times:
         lines["Theory"] = "the paper's proof does not cover this kind of problem"
     files = [_reading(each["data"], each) for each in facts if each["data"]]
@@ -150,6 +148,10 @@ def _drift(result: Result) -> str:
     details = details_of(result)
     space, unit = details.drift_space, f" {details.drift_unit}" if details.drift_unit else ""
     drift = space.at_nodes(result.drift)
+    if space.dimension > 1 and details.settings.get("varies") == "none":
+        pairs = zip("xyz", drift, space.at_nodes(result.upper) - drift)
+        parts = [f"q_{x} = {space.mean(q):.3g} +/- {space.mean(r):.2g}" for x, q, r in pairs]
+        return f"{', '.join(parts)}{unit} (95%)"
     if space.dimension > 1:
         size = np.linalg.norm(drift, axis=0)
         mean, most = space.mean(size), space.layout.max(size)

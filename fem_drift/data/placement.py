@@ -100,8 +100,9 @@ def in_time(
     if space.dimension == 1 and is_beyond:
         raise InputError(
             f"{prefix}the sensors span [{x.min():.10g}, {x.max():.10g}], but the domain is "
-            f"[{space.lower[0]:.10g}, {space.upper[0]:.10g}]. Give their positions in its unit "
-            "with --sensors, or leave out those beyond it with --crop."
+            f"[{space.lower[0]:.10g}, {space.upper[0]:.10g}]. Set the problem's interval to "
+            "their span, give their positions in its unit with --sensors, or leave out those "
+            "beyond it with --crop."
         )
 
     calendar = None

@@ -105,8 +105,8 @@ FINER_THAN_THE_MODES = Kind(
 STRONG_FLUX = Kind(
     "Strong flux",
     "{where} the flow outruns diffusion between the sensors (Péclet number {peclet:.2g} over "
-    "{distance:.3g}), so they show its direction but hardly its size. Take it as a lower bound, "
-    "and set the sensors closer together.",
+    "{distance:.3g}), so they show its direction but hardly its size. If the model fits, take it "
+    "as a lower bound, and set the sensors closer together.",
 )
 WEAK_SIGNAL = Kind(
     "Weak signal",

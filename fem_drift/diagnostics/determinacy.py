@@ -48,6 +48,8 @@ def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Deter
     wide = reach > min(typical, max(_FAR_WIDER * narrowest, typical / 2))
     if space.mean(wide) > _SLIVER:
         where = places.where(space, wide)
+        if space.dimension > 1 and estimate.band.prior_weight is None:  # one vector for all places
+            where = "along " + "xyz"[np.argmax([*map(space.mean, upper - drift)])]
         widest = space.layout.max(reach)
         findings.append(catalogue.WIDE_BAND(where=where, reach=widest, typical=typical))
     if estimate.band.saturation > _SATURATED:

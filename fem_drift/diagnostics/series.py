@@ -64,7 +64,8 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     )
     if peclet > 1 and not any(each.kind.mimics_coarse_mesh for each in findings):
         findings.append(catalogue.HIGH_CELL_PECLET(peclet=peclet))
-    return findings
+    # A poor fit is often the cause of the others.
+    return sorted(findings, key=lambda each: each.kind is not catalogue.ROUGH_FIT)
 
 
 def _of_band(

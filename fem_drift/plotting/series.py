@@ -29,8 +29,15 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     along = time if details.varies_in_time else panels.with_unit("x", details.length_unit)
     panels.drift_on_line(drift, result, truth, along)
     panels.label(readings, "(b) Each sensor, and its fit in black", time, value)
-    panels.label(residuals, "(c) Residuals", time, "data − fit")
-    t, x, data, fit, _ = record.table.T
+    panels.label(
+        residuals,
+        "(c) Residuals" + ", less outliers" * bool(record.facts["outliers"]),
+        time,
+        "data − fit",
+    )
+    set_aside = {(each["t"], each["x"]) for each in record.facts["outliers"]}
+    is_shown = [pair not in set_aside for pair in map(tuple, record.table[:, :2].tolist())]
+    t, x, data, fit, _ = record.table[is_shown].T
     positions = np.unique(x)
     groups = np.array_split(positions, min(len(positions), _MOST_SENSORS))
     for group, colour in zip(groups, colormaps["turbo"](np.linspace(0.08, 0.92, len(groups)))):

@@ -38,6 +38,14 @@ def test_a_steady_profile_passes_the_doubt_in_d_on_to_the_drift(positive):
     assert kinds(result) == {"Nothing learnt", "Confounded unknowns"}
 
 
+def test_few_samples_do_not_widen_an_unknown_beyond_its_prior():
+    V = line(20)
+    D = fem.Constant(V.mesh, 3.0)
+    problem = borehole(V, diffusivity=D, unknowns={"D": fd.Unknown(D, 0.3)})
+    found = fd.reconstruct(problem, noisy(rising, 12, 1e-3)).unknowns["D"]
+    assert width(found) == pytest.approx(2 * 1.96 * 0.3, rel=0.01)
+
+
 def pulse(x, t, D=0.02):
     """A tracer that moves at 0.5 and decays at the rate 0.8."""
     spread = 0.004 + 4 * D * t

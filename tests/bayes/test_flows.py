@@ -1,6 +1,8 @@
 """The bayes method in 2-D and 3-D, against states that are known in closed form."""
 
 import json
+import re
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,6 +17,7 @@ from fem_drift.bayes.fields import modes
 from fem_drift.bayes.fields.misfit import FieldMisfit
 from fem_drift.bayes.fields.shape import VectorField
 from fem_drift.bayes.noise import NoiseModel
+from fem_drift.command.summary import summarise
 from fem_drift.data.logged import Logged
 from fem_drift.data.observations import Observations
 from fem_drift.forward.assembly import DiscreteModel
@@ -90,6 +93,9 @@ def test_what_the_data_cannot_see_gets_a_wide_band():
     assert kinds(result) == {"Wide band"}
     uniform = fd.reconstruct(problem, fd.Samples(x, values), varies="none", walls="top")
     assert uniform.at([0.3, 0.3]) == pytest.approx([3, 0], abs=0.03) and not uniform.warnings
+    free = fd.reconstruct(problem, fd.Samples(x, values), varies="none")
+    assert "the drift along y," in free.warnings[0]
+    assert re.search(r"q_x = [23]\S* \+/- 0\.0\d+, q_y = ", summarise(free, None, Path()))
 
 
 def test_outliers_and_an_unknown_constant():

@@ -60,6 +60,15 @@ def test_the_folder_gives_the_flux_and_the_fit_by_date(solve, tmp_path):
     assert not report["warnings"] and "m/day" in out and "Hint" not in out
 
 
+def test_the_figure_leaves_out_what_was_set_aside(tmp_path):
+    (tmp_path / "bed.toml").write_text(PROBLEM)
+    logger_file(tmp_path / "log.csv", STEADY + 5 * (np.arange(STEADY.size) == 401).reshape(-1, 4))
+    samples = fd.read_samples(tmp_path / "log.csv", time=True)
+    problem = fd.read_problem(tmp_path / "bed.toml", cells=20)
+    result = fd.reconstruct(problem, samples, varies="none", robust=True)
+    assert np.abs(fd.plot(result).axes[2].get_ylim()).max() < 0.3
+
+
 def test_the_flux_can_be_read_at_dates(tmp_path):
     (tmp_path / "bed.toml").write_text(PROBLEM)
     samples = fd.read_samples(logger_file(tmp_path / "log.csv", flooded()), time=True)

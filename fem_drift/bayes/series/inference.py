@@ -18,7 +18,7 @@ from fem_drift.bayes.estimate import (
     under_each_prior,
 )
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
-from fem_drift.bayes.posterior import half_width, shares_of
+from fem_drift.bayes.posterior import NORMAL_QUANTILE, half_width, shares_of
 from fem_drift.bayes.series import nuisances, outliers
 from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import MOST_STEPS, choose_grid
@@ -33,8 +33,6 @@ logger = logging.getLogger(__name__)
 
 #: The change of Péclet number over which a sensitivity is taken.
 _NUDGE = 1e-4
-#: The half-width of a 95% interval, in standard deviations.
-_NORMAL_QUANTILE = 1.96
 #: Noise below this share of the data's range is not worth more steps.
 _FAINT_NOISE = 1e-3
 #: The outliers have settled when a new fit changes this share of them: those right at the bar.
@@ -100,7 +98,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     # Noise in a logged end passes for signal, so that part of the information is taken back.
     feigned = _feigned_share(misfit, iterate.parameters, sensitivity)
     widening = (errors.passing / errors.typical if in_time else 1.0) / (1 - feigned)
-    common = _NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
+    common = NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
     band = band_of(solver, iterate, candidates, shares, widening, common)
     if in_time and band.unknowns:  # they hold throughout, so they feel the errors that last
         widening *= errors.lasting / errors.passing
