@@ -48,12 +48,19 @@ _OUR_KEYS |= {"pc_factor_mat_solver_type"}
 GMRES_TYPES = ("gmres", "fgmres")
 
 
-def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
-    """PETSc options that suit a system's size: direct when small, else Krylov with multigrid."""
+def default_options(
+    layout: Layout, mass_like: bool = False, in_blocks: bool = False
+) -> dict[str, Any]:
+    """PETSc options that suit a system's size: direct when small, else Krylov with multigrid.
+
+    Args:
+        in_blocks: Whether dozens of right sides come at once, where MUMPS's dense kernels win.
+    """
     dimension = layout.V.mesh.topology.dim
     limit = _DIRECT_LIMIT_FOR_MASS if mass_like and dimension > 1 else _DIRECT_LIMIT[dimension]
     if layout.global_size <= limit:
-        if layout.comm.size == 1 and layout.global_size <= _OWN_LU_LIMIT[dimension]:
+        is_small = layout.comm.size == 1 and layout.global_size <= _OWN_LU_LIMIT[dimension]
+        if is_small and not (in_blocks and PETSc.Sys.hasExternalPackage("mumps")):
             return dict(_DIRECT)
         for package in ("mumps", "superlu_dist"):
             if PETSc.Sys.hasExternalPackage(package):
@@ -62,11 +69,13 @@ def default_options(layout: Layout, mass_like: bool = False) -> dict[str, Any]:
     return _KRYLOV | _GMRES | ({"pc_type": "bjacobi"} if mass_like else _MULTIGRID | _SMOOTHER)
 
 
-def chosen_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
+def chosen_options(
+    layout: Layout, wishes: Options | None, in_blocks: bool = False
+) -> dict[str, Any]:
     """The defaults with a user's options on top. Naming a preconditioner selects its family."""
     wishes = _normalised(wishes)
     if "pc_type" not in wishes:
-        defaults = default_options(layout)
+        defaults = default_options(layout, in_blocks=in_blocks)
     else:
         defaults = _DIRECT if wishes["pc_type"] == "lu" else _KRYLOV | _GMRES | _SMOOTHER
     method = wishes.get("ksp_type", defaults["ksp_type"])

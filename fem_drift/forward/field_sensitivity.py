@@ -109,7 +109,9 @@ class FieldTangents:
         self._shift = 0.0 if model.steady else 1 / model.final_time
         self._inertia = Operator(layout.comm, layout.matrix(model.inertia))
         self._solver = Solver(
-            layout.comm, layout.matrix(model.stiffness), chosen_options(layout, options)
+            layout.comm,
+            layout.matrix(model.stiffness),
+            chosen_options(layout, options, in_blocks=True),
         )
         self._adjoints: Floats | None = None
 
