@@ -46,7 +46,9 @@ def shell(tmp_path):
     return call
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/streambed.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/streambed.md", "docs/flows.md"]
+)
 def test_every_block_runs_and_prints_what_the_page_shows(page, shell, tmp_path):
     printed = None
     for language, name, text in blocks(page):
