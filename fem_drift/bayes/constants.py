@@ -10,6 +10,7 @@ from fem_drift._typing import Floats
 from fem_drift.bayes.posterior import NORMAL_QUANTILE
 from fem_drift.discrete import parallel
 from fem_drift.errors import InputError, SolveError
+from fem_drift.problem.coefficients import Field
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.unknowns import Unknown
 
@@ -60,6 +61,10 @@ class Constants:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def enter(self, coefficient: Field) -> bool:
+        """Whether a coefficient holds any of them."""
+        return any(coefficient.holds(each.constant) for each in self._unknowns.values())
 
     def own(self, parameters: Floats) -> Floats:
         """Theirs among all the parameters, of which they are the last."""

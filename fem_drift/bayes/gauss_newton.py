@@ -189,6 +189,6 @@ class GaussNewton:
             if now - then >= _SUFFICIENT * length * promise:
                 return length
             # The minimum of the parabola with slope −2·promise through this trial, kept in bounds.
-            vertex = promise * length / (2 * promise * length - now + then)
+            vertex = promise * length / max(2 * promise * length - now + then, promise * length)
             length *= float(np.clip(vertex, 0.1, 0.7))
         return None

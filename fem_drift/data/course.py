@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fem_drift._typing import Floats
+from fem_drift.data.times import usual_pause
 
 #: The weights of the penalty to choose among: from interpolation to a mean of fifty readings.
 _WEIGHTS = np.geomspace(1e-6, 1e6, 25)
@@ -15,6 +16,8 @@ FEWEST_READINGS = 30
 _PULL = 1e-6
 #: More pieces than this for each reading would mostly lie in gaps.
 _MOST_PIECES = 20
+#: The floor of a periodogram seldom falls short of white noise's σ by this factor.
+_OVER_FLOOR = 2.0
 _ORDER = 3
 
 
@@ -49,7 +52,7 @@ def _splines(places: Floats, count: int) -> sparse.csr_array:
 def course_of(times: Floats, values: Floats) -> Course:
     """From readings at distinct times in order, as smooth as their marginal likelihood has it."""
     span, count, mean = np.ptp(times), len(times), values.mean()
-    piece = max(float(np.median(np.diff(times))), span / count / _MOST_PIECES)
+    piece = max(usual_pause(times), span / count / _MOST_PIECES)
     size, first = round(span / piece) + 5, times[0] - piece
     splines = _splines((times - first) / piece, size)
     gram, load = splines.T @ splines, splines.T @ (values - mean)
@@ -75,4 +78,16 @@ def course_of(times: Floats, values: Floats) -> Course:
 
     if count < FEWEST_READINGS:
         return Course(first, piece, fit(_WEIGHTS[0])[1], None)
-    return Course(first, piece, *min(map(fit, _WEIGHTS), key=lambda each: each[0])[1:])
+    # A wave with few readings to its period is as rough as noise, but leaves the floor alone.
+    fits, floor = [*map(fit, _WEIGHTS)], _white_floor(values)
+    _, coefficients, noise = min(fits, key=lambda each: each[0])
+    if noise > _OVER_FLOOR * floor:
+        _, coefficients, noise = min(fits, key=lambda each: abs(np.log(each[2] / floor)))
+    return Course(first, piece, coefficients, noise)
+
+
+def _white_floor(values: Floats) -> float:
+    """The σ of white noise with the median of these values' periodogram."""
+    taper = np.hanning(len(values))
+    power = np.abs(np.fft.rfft(taper * (values - values.mean()))) ** 2 / (taper @ taper)
+    return float(np.sqrt(np.median(power) / np.log(2) + np.finfo(float).tiny))

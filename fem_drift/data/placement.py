@@ -9,6 +9,7 @@ from fem_drift._typing import Floats, Mask
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Samples, Source, origin_of, with_origin
 from fem_drift.data.series import Series
+from fem_drift.data.times import describe_time
 from fem_drift.data.window import parse_moment
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.parallel import joined, total
@@ -109,6 +110,12 @@ def in_time(
     if times.dtype.kind == "M":
         calendar = _calendar(problem, times, source)
         times = calendar.times(times)
+        if origin.outside_window and problem.start is None and problem.initial_from is None:
+            note = (
+                f"The stated initial profile was taken to hold at {describe_time(calendar.start)}, "
+                "the first reading in the window. For another time, give the problem a start."
+            )
+            origin = replace(origin, notes=(*origin.notes, note))
     elif origin.time_unit and problem.units and problem.units.seconds:
         times = times * SECONDS[origin.time_unit] / problem.units.seconds
     end = float(times.max()) if problem.final_time is None else problem.final_time

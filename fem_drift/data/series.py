@@ -9,6 +9,7 @@ from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data import noise
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Block, Origin
+from fem_drift.data.times import usual_pause
 from fem_drift.discrete.space import Space
 
 #: No sensor is truer than this share of the record's range.
@@ -26,7 +27,7 @@ class Sensor:
     @cached_property
     def pause(self) -> float:
         """The usual time between its readings."""
-        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else np.inf
+        return usual_pause(self.times) if len(self.times) > 1 else np.inf
 
     @cached_property
     def noise(self) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 from fem_drift.errors import InputError
 
 DATE_TYPE = np.dtype("datetime64[us]")
+#: Readings closer than this share of the longer pauses are a burst, or come from replicate probes.
+_BURST = 0.05
 
 
 def as_times(given: object) -> tuple[np.ndarray, timedelta | None]:
@@ -50,6 +52,13 @@ def to_first_clock(walls: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, 
     universal = walls - offsets
     offset = offsets[universal.argmin()]
     return universal + offset, offset.item()
+
+
+def usual_pause(times: np.ndarray) -> float:
+    """The usual step between two or more times in order. Those of a burst count as one."""
+    pauses = np.diff(times)
+    long = np.quantile(pauses, 0.9, method="lower")
+    return float(np.median(pauses[pauses >= _BURST * long]))
 
 
 def describe_time(time: np.datetime64 | float) -> str:

@@ -191,6 +191,24 @@ WRONG_CONDUCTIVITY = Kind(
     "of the [unknowns].",
     mimics_coarse_mesh=True,
 )
+SENSOR_OFFSETS = Kind(
+    "Sensors disagree",
+    "they seem to read too high by {sizes}, against the outer ones. Without that the mean drift is "
+    "{drift:.3g} ± {reach:.2g}, and the band was widened to hold it. Calibrate them in one bath, "
+    "and check their positions. Layers that the problem lacks look the same.",
+)
+SENSOR_DELAYS = Kind(
+    SENSOR_OFFSETS.name,
+    "their readings seem late by {sizes}, in the problem's unit of time. Without that the mean "
+    "drift is {drift:.3g} ± {reach:.2g}, and the band was widened to hold it. Check each logger's "
+    "clock and time zone, and the sensors' positions.",
+)
+SENSORS_REVERSED = Kind(
+    "Sensors reversed",
+    "the temperature swings by {last:.2g} at the largest x, and only {first:.2g} at the least. If "
+    "x is depth, the positions are probably upside down, and so is the sign of the flux. List "
+    "--sensors in the order of the columns.",
+)
 PATTERNED_RESIDUALS = Kind(
     "Patterned residuals",
     "neighbouring samples miss the fit on the same side (correlation {correlation:.2f}). Either "

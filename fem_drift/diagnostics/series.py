@@ -34,6 +34,8 @@ _CONTRADICTED, _WRONG_BY = 1.5, 0.05
 #: A reading is an outlier this many σ from the fit, which real residuals' heavy tails seldom reach.
 _OUTLYING = 10.0
 _MOST_NAMED = 3
+#: The ground's surface swings at least this many times as much as the deepest sensor.
+_LIVELIER = 2.0
 #: Fewer missing readings in a row than this hide nothing that their neighbours would not show.
 _LONG_GAP = 10
 
@@ -54,7 +56,7 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     findings += unknowns.review(band.unknowns)
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
-    findings += _of_fit(model, series, estimate)
+    findings += [*_of_fit(model, series, estimate), *_of_sensors(model, series, estimate)]
     spacing = model.space.line.widths.max() / model.space.degree
     peclet = (
         np.max(np.abs(drift) * (upper - drift < np.abs(drift)))
@@ -82,6 +84,7 @@ def _of_band(
     is_strong = (peclet > _STRONG) & is_loose
     typical = max(np.sqrt(np.mean(drift**2)), model.least_drift)
     is_weak = reach > max(typical, _USELESS * model.speed)
+    is_weak &= estimate.opinions.fault is None  # or else that is why the band is wide
     is_wide = reach > max(_FAR_WIDER * np.median(reach), typical / 2)
     if is_strong.mean() > _STRETCH:
         yield catalogue.STRONG_FLUX(
@@ -125,12 +128,28 @@ def _moment(series: Series, time: float) -> str:
     return describe_time(series.calendar.dates(np.array([time]))[0].astype("datetime64[m]"))
 
 
+def _of_sensors(
+    model: DiscreteModel, series: Series, estimate: SeriesEstimate
+) -> Iterator[Finding]:
+    first, last = (np.std(series.sensors[end].values) for end in (0, -1))
+    if model.problem.is_heat and last > _LIVELIER * first and estimate.feigned < _FEIGNED:
+        yield catalogue.SENSORS_REVERSED(first=first, last=last)
+    fault, mean = estimate.opinions.fault, estimate.band.mean
+    if fault and mean and abs(fault.shift) * model.speed > _WRONG_BY * abs(mean.value):
+        pairs = zip(fault.sizes, fault.positions)
+        yield (catalogue.SENSOR_DELAYS if fault.is_delay else catalogue.SENSOR_OFFSETS)(
+            sizes=", ".join(f"{size:+.2g} at x = {x:g}" for size, x in pairs),
+            drift=mean.value + fault.shift * model.speed,
+            reach=fault.reach * model.speed,
+        )
+
+
 def _of_fit(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
     residual = (series.y - estimate.predicted)[estimate.inner]
     misfit = float(np.sqrt(np.mean(residual**2)))
     # Noise that passes for signal favours a D that damps it.
-    if estimate.diffusivity_change is not None and estimate.feigned < _WRONG_BY:
-        change, reach = estimate.diffusivity_change
+    if estimate.opinions.diffusivity is not None and estimate.feigned < _WRONG_BY:
+        change, reach = estimate.opinions.diffusivity
         if abs(change) > max(_CONTRADICTED * reach, _WRONG_BY):
             name = "conductivity" if model.problem.is_heat else "diffusivity"
             yield catalogue.WRONG_CONDUCTIVITY(name=name, factor=np.exp(change))

@@ -1,5 +1,6 @@
 """Fluxes from readings over time, against a closed form and against finite differences."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -203,10 +204,68 @@ def test_an_offset_in_one_sensor_widens_the_interval():
     assert holds(fit(X, T, STEADY + 0.1 * (X == 0.12)).mean_drift, -0.15, 0.06)
 
 
+def with_unknown(*names):
+    V = line(20, ends=(0, 0.2))
+    factors = {name: fem.Constant(V.mesh, 1.0) for name in "kc"}
+    unknowns = {name: fd.Unknown(factors[name], 0.3, positive=True) for name in names}
+    return bed(V=V, diffusivity=factors["k"] * D, capacity=factors["c"] * THETA, unknowns=unknowns)
+
+
+def sizes_in(result):
+    (warning,) = (each for each in result.warnings if each.startswith("Sensors disagree"))
+    return [float(size) for size in re.findall(r"(\S+) at x", warning)]
+
+
+@pytest.mark.parametrize("varies", ["t", "none"])
+def test_offsets_that_pass_for_a_flux_are_found_from_the_waves(varies):
+    result = fit(X, T, STEADY - 0.1 * (X == 0.05) - 0.12 * (X == 0.12), varies)
+    assert abs(result.mean_drift["value"] + 0.15) > 0.02 and holds(result.mean_drift, -0.15, 0.1)
+    assert sizes_in(result) == pytest.approx([-0.1, -0.12], abs=0.02)
+    assert "Wrong conductivity" not in kinds(result)
+
+
+def test_a_clock_that_is_an_hour_off_is_found():
+    y = periodic(-0.15, X, T - (X == 0.12) / 24) + noise(len(X))
+    result = fit(X, T, y, problem=with_unknown("k"))
+    assert sizes_in(result) == pytest.approx([0, 1 / 24], abs=0.006)
+    assert holds(result.mean_drift, -0.15, 0.1)
+
+
+def test_an_unknown_capacity_beside_an_unknown_conductivity_does_not_shrink_the_flux():
+    result = fit(X, T, FLOOD, "t", with_unknown("k", "c"))
+    assert score(result)[0] < 0.04 and "Confounded unknowns" in kinds(result)
+
+
+def test_a_daily_wave_in_few_readings_is_no_noise():
+    x, t = grid(np.arange(180) / 6)
+    assert holds(fit(x, t, periodic(0.2, x, t) + noise(len(x))).mean_drift, 0.2, 0.01)
+
+
+def test_replicate_probes_may_log_seconds_apart():
+    x, t = np.r_[X, X], np.r_[T, T + 2 / 86400]
+    assert holds(fit(x, t, periodic(0.2, x, t) + noise(len(x))).mean_drift, 0.2, 0.002)
+
+
+def test_a_pulse_between_logged_ends_finds_its_basin():
+    x, t = grid(np.linspace(0, 3, 200), np.array([0, 0.3, 0.6, 1]))
+    y = np.exp(-((x + 0.48 - t) ** 2) / (0.02 * (t + 0.02))) / np.sqrt(t + 0.02)
+    problem = bed(V=line(100), diffusivity=0.005, capacity=1)
+    assert holds(fit(x, t, y + noise(len(x), 0.005), problem=problem).mean_drift, 1, 0.01)
+
+
 ENDS = np.isin(X, DEPTHS[[0, -1]])
+
+
+@pytest.mark.parametrize("moment", [0.125, 3, 6])
+def test_inner_sensors_may_have_one_reading(moment):
+    kept = ENDS | (moment == T)
+    assert holds(fit(X[kept], T[kept], STEADY[kept], "x").mean_drift, -0.15, np.inf)
+
+
 FITTED = [fd.Value("fit", "left"), fd.Value("fit", "right")]
 REFUSALS = {
     "none is left": lambda: fit(X[ENDS], T[ENDS], STEADY[ENDS]),
+    "start alone": lambda: fit(*(each[ENDS | (T == 0)] for each in (X, T, STEADY))),
     "no sensor logs there": lambda: fit(X, T, STEADY, problem=bed(0.3)),
     "--crop": lambda: fit(X, T, STEADY, problem=bed(0.12)),
     "--window": lambda: fit(X, T, STEADY, problem=bed(final_time=3)),

@@ -88,6 +88,18 @@ def test_centimetres_hours_kelvin_and_a_window(solve):
     assert "cm/h" in out and not report["warnings"]
 
 
+def test_a_probe_that_is_listed_upside_down_is_told(solve):
+    report, _ = solve(STEADY[:, ::-1], "--varies", "none", header="0,0.08,0.15,0.2")
+    assert holds(report["mean_drift"], 0.15, 0.002)
+    assert [each.split(":")[0] for each in report["warnings"]] == ["Sensors reversed"]
+
+
+def test_a_window_that_moves_a_stated_start_is_told(solve):
+    problem = PROBLEM.replace('initial = "data"', "initial = 14")
+    _, out = solve(STEADY, "--varies", "none", "--window", "2024-06-02,", problem=problem)
+    assert "taken to hold at 2024-06-02 00:00" in " ".join(out.split())
+
+
 def test_without_varies_the_summary_names_the_other_shapes(solve):
     report, out = solve(STEADY[:100], "--cells", 10, times=TIMES[:100])
     assert "--varies t" in out and "--varies none" in out

@@ -97,6 +97,17 @@ LAYOUTS = {
         table("Year,Month,Day,Hour,Minute,0,.05,.35", "{t:%Y,%m,%d,%H,%M},{0},{1},{2}"),
         None,
     ),
+    "parts and clock": (
+        table("Year,Month,Day,Time,0,.05,.35", "{t:%Y,%m,%d,%H:%M},{0},{1},{2}"),
+        None,
+    ),
+    "parts and hhmm": (
+        table("Year,Month,Day,hhmm,0,.05,.35", "{t:%Y,%m,%d,%H%M},{0},{1},{2}"),
+        None,
+    ),
+    "date and parts": (table("Date,Hour,Minute,a,b,c", "{t:%Y-%m-%d,%H,%M},{0},{1},{2}"), DEPTHS),
+    "date and hhmm": (table("Date,Time,0,.05,.35", "{t:%Y-%m-%d,%H%M},{0},{1},{2}"), None),
+    "milliseconds": (table(times=1717200000000 + 1800000 * np.arange(COUNT)), None),
     "long": (table("when,T,depth (cm)", "{t},{2},35\n{t},{0},0\n{t},{1},5"), None),
     "row names": (table('"0","0.05","0.35"'), None),
     "air": (table("time,Air 2 m,T_0cm,T_5cm,T_35cm", "{t},20,{0},{1},{2}"), None),
@@ -114,7 +125,7 @@ def test_layouts(read, layout, encoding):
     samples = read(content, sensors=sensors, encoding=encoding)
     assert_whole(samples)
     assert origin_of(samples).dropped == 0
-    assert origin_of(samples).utc_offset == (2 * HOUR if layout == "hobo" else None)
+    assert origin_of(samples).utc_offset == {"hobo": 2 * HOUR, "milliseconds": 0 * HOUR}.get(layout)
 
 
 def test_one_file_each_with_split_decimals_and_fahrenheit(read):
@@ -222,6 +233,22 @@ def test_files_in_two_zones(read):
         table("Date (UTC),0.35", "{t},{2}", [t - 2 * HOUR for t in TIMES]),
     )
     assert_whole(samples)
+
+
+def test_a_count_since_a_date_keeps_its_unit(read):
+    samples = read(table("hours since 2024-06-01,0,0.05,0.35", times=np.arange(COUNT) / 2))
+    assert origin_of(samples).time_unit == "h"
+
+
+def test_headers_that_are_overruled_are_told(read):
+    assert "overrules" in notes(read(table(), sensors=DEPTHS[::-1]))
+    assert "overrules" not in notes(read(table("time,1,2,3"), sensors=DEPTHS))
+
+
+def test_a_sensor_that_sticks_for_some_hours(read):
+    values = U.copy()
+    values[60:80, 2] = values[60, 2]
+    assert origin_of(read(table(values=values))).dropped == 20
 
 
 def test_dead_sensors_and_spikes(read):

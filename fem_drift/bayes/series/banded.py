@@ -151,4 +151,4 @@ class BandedPosterior(Posterior):
             return squares, occam / 2
         at = np.log(weights)[:, None]
         squares, occam = (polynomials.on_grid([np.log(known)], y, at, 3) for y in (squares, occam))
-        return squares, occam / 2
+        return np.maximum(squares, 0), occam / 2

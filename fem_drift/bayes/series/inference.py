@@ -18,12 +18,13 @@ from fem_drift.bayes.estimate import (
     under_each_prior,
 )
 from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
-from fem_drift.bayes.posterior import NORMAL_QUANTILE, half_width, shares_of
+from fem_drift.bayes.posterior import NORMAL_QUANTILE, shares_of
 from fem_drift.bayes.series import nuisances, outliers
 from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import MOST_STEPS, choose_grid
 from fem_drift.bayes.series.misfit import SeriesMisfit
 from fem_drift.bayes.series.model_error import Errors, Residuals
+from fem_drift.bayes.series.second_opinions import SecondOpinions, second_opinions
 from fem_drift.bayes.shapes import Shape, VaryingInTime, steady_shape
 from fem_drift.data.series import Series
 from fem_drift.forward.assembly import DiscreteModel
@@ -52,7 +53,6 @@ class SeriesEstimate(BayesEstimate):
         inner: The readings that were fitted. The others gave boundary values, or are outliers.
         inliers: The series without those outliers.
         feigned: The share of the signal that may be noise in the logged ends.
-        diffusivity_change: By how much the readings would change log D, with its 95% half-width.
     """
 
     predicted: Floats
@@ -60,7 +60,7 @@ class SeriesEstimate(BayesEstimate):
     inliers: Series
     errors: Errors
     feigned: float
-    diffusivity_change: tuple[float, float] | None
+    opinions: SecondOpinions
 
 
 def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -> SeriesEstimate:
@@ -99,7 +99,10 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     feigned = _feigned_share(misfit, iterate.parameters, sensitivity)
     widening = (errors.passing / errors.typical if in_time else 1.0) / (1 - feigned)
     common = NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
-    band = band_of(solver, iterate, candidates, shares, widening, common)
+    opinions = SecondOpinions()
+    if iterate.converged:
+        opinions = second_opinions(solver, misfit, iterate, errors)
+    band = band_of(solver, iterate, candidates, shares, widening, max(common, opinions.doubt))
     if in_time and band.unknowns:  # they hold throughout, so they feel the errors that last
         widening *= errors.lasting / errors.passing
         band = replace(
@@ -111,9 +114,6 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     scatter = np.sqrt(np.mean((series.y - predicted)[inner] ** 2))
     noise = series.sigma if isinstance(series.sigma, float) else float(scatter)
     listed = outliers.listed(series, predicted, marked)
-    unknowns = model.problem.unknowns
-    is_fitted = any(model.problem.diffusivity.holds(u.constant) for u in unknowns.values())
-    is_checked = iterate.converged and not is_fitted
     return SeriesEstimate(
         drift=band.drift,
         fits=[ExperimentFit(_point(iterate).profile, noise, None, None, outliers=listed)],
@@ -128,7 +128,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
         inliers=misfit.series,
         errors=errors,
         feigned=feigned,
-        diffusivity_change=_diffusivity_change(solver, misfit, iterate) if is_checked else None,
+        opinions=opinions,
     )
 
 
@@ -229,16 +229,3 @@ def _follow_under(
         iterate.posterior.prior, solver.noise, iterate.weight
     )
     return follow(solver, Iterate(posterior, iterate.weight, True))
-
-
-def _diffusivity_change(
-    solver: GaussNewton, misfit: SeriesMisfit, iterate: Iterate
-) -> tuple[float, float]:
-    """Set D free in the linearised problem, with a prior of a factor of e either way."""
-    parameters = iterate.parameters
-    point = misfit.linearise(parameters, free_diffusivity=True)
-    prior = iterate.posterior.prior.extended(np.eye(1))
-    freed = point.posterior(prior, solver.noise, iterate.weight)
-    optimum = freed.optimum(freed.best_weight)
-    reach = half_width([freed], np.ones(1), optimum, np.eye(1, len(optimum), len(parameters)))[0]
-    return float(optimum[-1]), float(reach)

@@ -17,6 +17,7 @@ from fem_drift.bayes.series.grid import Grid
 from fem_drift.bayes.series.state import History, SeriesState
 from fem_drift.bayes.series.tangents import Tangents
 from fem_drift.bayes.shapes import Shape
+from fem_drift.data.course import FEWEST_READINGS
 from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.data.series import Series
 from fem_drift.discrete.solver_options import Options
@@ -26,6 +27,9 @@ from fem_drift.forward.assembly import DiscreteModel
 
 #: The readings whose states are held at once, to spare memory.
 _READINGS_AT_ONCE = 1 << 15
+#: A constant drift fits a record with logged ends, as from the field, this many times worse than
+#: one from the laboratory before it is worth a scan for another basin.
+_FIELD_ALLOWANCE = 10.0
 
 
 class _Readings:
@@ -79,10 +83,18 @@ class SeriesMisfit:
                 f"{series.origin.prefix}all sensors give boundary values, so none is left to show "
                 "the drift. At least one must lie between them."
             )
+        last = series.times[self.inner][-1]
+        if model.problem.initial_from == "data" and last <= nuisances.start_ends(series) < grid.end:
+            raise InputError(
+                f"{series.origin.prefix}the sensors between the ends have readings at the start "
+                "alone, which give the initial profile and show no drift. Check their columns."
+            )
         sigma = np.broadcast_to(series.sigma if series.sigma is not None else 1.0, len(series.y))
         self.weights = 1 / np.maximum(sigma[self.inner], series.least_sigma)
         least = 0.0 if series.sigma is not None else series.least_sigma
         first = 1.0 if series.sigma is not None else max(series.sensors[0].noise, least)
+        if series.sigma is None and self.inner.sum() < FEWEST_READINGS <= np.sum(~self.inner):
+            least = first  # so few could be fitted exactly, so they take the logged end's σ
         self.level = NoiseLevel(first, False, least, int(self.inner.sum()))
 
         self._readings = _Readings(
@@ -96,9 +108,10 @@ class SeriesMisfit:
 
     @property
     def signal(self) -> float:
-        """The sum of squares that a constant profile would leave. Logged ends leave one basin."""
+        """The sum of squares that a constant profile would leave."""
         y = self.series.y[self.inner]
-        return float(np.sum((self.weights * (y - y.mean())) ** 2)) if self.inner.all() else np.inf
+        squares = float(np.sum((self.weights * (y - y.mean())) ** 2))
+        return squares if self.inner.all() else _FIELD_ALLOWANCE * squares
 
     def whole_prior(self, prior: Prior) -> Prior:
         """A prior on the drift, extended to all parameters."""
@@ -132,11 +145,20 @@ class SeriesMisfit:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
             return float(np.sum(self.residual(parameters) ** 2))
 
-    def linearise(self, parameters: Floats, free_diffusivity: bool = False) -> BandedPoint:
+    def rates(self, parameters: Floats) -> Floats:
+        """How fast the fit changes at each inner reading."""
+        history = self._solve(parameters)
+        changes = np.gradient(history.states, self.grid.step, axis=0)
+        return self._readings.of(history._replace(states=changes))
+
+    def linearise(
+        self, parameters: Floats, free_diffusivity: bool = False, columns: Floats | None = None
+    ) -> BandedPoint:
         """The normal equations: exact, but for the unknowns, which may enter anywhere.
 
         Args:
             free_diffusivity: Whether to append the log of a factor on D to the parameters.
+            columns: For parameters to append after that, their effects on the inner readings.
         """
         if not self._state.is_uniform and self._state.renew_basis(parameters, margin=0):
             self._latest = {}
@@ -145,10 +167,11 @@ class SeriesMisfit:
         shifts = NUDGE * np.eye(len(self.constants), self.size, self.size - len(self.constants))
         nudges = [(parameters + each, 0.0) for each in shifts]
         nudges += [(parameters, NUDGE)] * free_diffusivity
-        columns = [(residual - self._residual(self._march(*each))) / NUDGE for each in nudges]
-        band, border, corner = self._gram(history, tangents, np.column_stack([*columns, residual]))
+        effects = [(residual - self._residual(self._march(*each))) / NUDGE for each in nudges]
+        effects += [] if columns is None else [*(self.weights * columns.T)]
+        band, border, corner = self._gram(history, tangents, np.column_stack([*effects, residual]))
 
-        parameters = np.r_[parameters, [0.0] * free_diffusivity]
+        parameters = np.pad(parameters, (0, len(effects) - len(self.constants)))
         order = self._state.in_time.ravel()
         order = np.r_[order, np.setdiff1d(np.arange(len(parameters)), order)]
         normal = Arrow(band, border[:, :-1], corner[:-1, :-1])

@@ -101,10 +101,14 @@ class LoggedEnd:
         return sizes * random.standard_normal(len(counts))
 
 
+def start_ends(series: Series) -> float:
+    """A sensor's first reading counts for the initial profile until this time."""
+    return float(series.times[0] + 2 * series.pause)
+
+
 def initial_profile(model: DiscreteModel, series: Series) -> Floats:
     """The first readings, joined by straight lines."""
-    start = series.times[0]
-    ready = [each for each in series.sensors if each.times[0] <= start + 2 * series.pause]
+    ready = [each for each in series.sensors if each.times[0] <= start_ends(series)]
     known = np.transpose([(each.position, each.values[0]) for each in ready])
     return np.interp(model.space.layout.points[:, 0], *known)
 

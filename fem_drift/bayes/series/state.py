@@ -22,6 +22,7 @@ from fem_drift.discrete.solver_options import Options
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.krylov import MARGIN, krylov_basis, peclet_samples
 from fem_drift.forward.reduced import Projection, Steps, steady_state
+from fem_drift.problem.definition import Definition
 
 #: The basis serves unknowns within this many prior standard deviations of those it was built for.
 _UNKNOWNS_MARGIN = 0.03
@@ -55,6 +56,12 @@ class History(NamedTuple):
     first_inputs: Floats
 
 
+def _constants(problem: Definition) -> Constants:
+    """A series fixes only the ratios of q, D and the capacity. One that is known sets the scale."""
+    enter = Constants([problem]).enter
+    return Constants([problem], scales_drift=enter(problem.diffusivity) and enter(problem.capacity))
+
+
 class SeriesState:
     """Solves the model of a series.
 
@@ -78,7 +85,7 @@ class SeriesState:
         self._probes, self._options = probes, options
         sensors = nuisances.boundary_sensors(model, series)
         self._ends = [nuisances.LoggedEnd(sensor, grid.knots, series) for sensor in sensors]
-        self.constants = Constants([model.problem])
+        self.constants = _constants(model.problem)
         self._is_in_time = isinstance(shape, VaryingInTime)
         self.is_uniform = self._is_in_time or shape.size == 1
         self._starts_steady = model.problem.initial_from == "steady"
@@ -145,11 +152,12 @@ class SeriesState:
         shifts = np.eye(len(unknowns), self.size, self.size - len(unknowns)) * _UNKNOWNS_MARGIN
         around = [self._stated(each) for each in (*(parameters + shifts), parameters)]
         model, probes = around[-1].model, np.empty((0, self._probes.shape[1]))
+        factor = self.constants.drift_factor(parameters)
         if self.is_uniform:
-            unit = model.convection(shape.unit_field)
+            unit = model.convection(factor * shape.unit_field)
             convections = [each * unit for each in peclet_samples(*drift)]
         else:
-            convections = [model.convection(shape.field(parameters))]
+            convections = [model.convection(factor * shape.field(parameters))]
             probes = self._probes[:: -(-self._probes.shape[0] // _MOST_ADJOINTS)].toarray()
         self._basis = krylov_basis(
             model,
@@ -171,14 +179,15 @@ class SeriesState:
         model, start, modes, loads, values = self._stated(parameters)
         projection = Projection(model, self._basis, modes, loads)
         generator, amounts = projection.generator, np.zeros(grid.stepping.steps)
+        factor = self.constants.drift_factor(parameters)
         if more_diffusion:
             generator = generator + more_diffusion * projection.project(model.stiffness)
         if self._is_in_time:
             middles = grid.times[1:] - grid.step / 2
             amounts = np.interp(middles, grid.knots, shape.peclet(parameters))
         else:
-            generator = generator + projection.convection(shape.field(parameters))
-        change = projection.convection(shape.unit_field)
+            generator = generator + projection.convection(factor * shape.field(parameters))
+        change = projection.convection(factor * shape.unit_field)
         steps = Steps(generator, change, amounts, grid.stepping.scheme, grid.step)
 
         values, logged = values.copy(), len(self._ends)
@@ -197,15 +206,16 @@ class SeriesState:
     def tangents(self, history: History, parameters: Floats) -> Tangents:
         """The derivatives by all parameters but the named unknowns."""
         projection, changes, size = history.projection, None, len(self._basis)
+        factor = self.constants.drift_factor(parameters)
         if not self._is_in_time:
-            changes = projection.convections(self._shape.directions(parameters))
+            changes = factor * projection.convections(self._shape.directions(parameters))
         starts, spread = projection.coordinates(self._start_modes), self._series.spread
         lifts = len(self._ends), len(self._model.fitted), len(projection.frame) - size
         grid = self._grid.remembering(history.steps.slowest_decay)
         tangents = Tangents(grid, history.steps, history.rows, changes, starts, lifts, spread)
         if self._starts_steady:
             if changes is None:
-                changes = projection.convection(self._shape.unit_field)[None]
+                changes = projection.convection(factor * self._shape.unit_field)[None]
             by_drift = changes @ np.r_[history.rows[0, :size], history.first_inputs]
             by_value = spread * history.first_generator[:, size : size + lifts[0] + lifts[1]]
             tangents.start_with(steady_state(history.first_generator, np.c_[by_drift.T, by_value]))

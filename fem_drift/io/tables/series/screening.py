@@ -16,8 +16,8 @@ from fem_drift.io.tables.series.track import Track
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 #: A file is in order if at most this share of its steps go the other way.
 _MOST_BACKWARD_SHARE = 0.1
-#: A stuck sensor repeats one value for a day and this many readings at least.
-_FEWEST_STUCK = 12
+#: A stuck sensor repeats one value for this long and this many readings at least.
+_SHORTEST_STUCK, _FEWEST_STUCK = 4 * _HOUR, 12
 #: Until then, it usually changed within this share of that many readings.
 _LIVELY_SHARE = 0.1
 #: And in the day before, it spanned this many of its last digit. A calm one that is coarsely
@@ -104,8 +104,8 @@ def stuck(track: Track) -> Mask:
         return is_stuck
     resolution = np.diff(np.unique(track.values)).min()
     lengths = stops - starts
-    is_long = (lengths >= _FEWEST_STUCK) & (track.times[stops - 1] - track.times[starts] >= _DAY)
-    for k in np.flatnonzero(is_long):
+    durations = track.times[stops - 1] - track.times[starts]
+    for k in np.flatnonzero((lengths >= _FEWEST_STUCK) & (durations >= _SHORTEST_STUCK)):
         day_before = np.searchsorted(track.times, track.times[starts[k]] - _DAY)
         runs_before = lengths[np.searchsorted(stops, day_before, "right") : k]
         is_lively = len(runs_before) and runs_before.max() <= _LIVELY_SHARE * lengths[k]

@@ -156,9 +156,11 @@ def positions_in_headers(layout: Layout) -> list[Position]:
 
 
 def headers_contradict(layout: Layout, positions: Sequence[float]) -> bool:
-    """Whether a header gives another length than the position that its column was given."""
+    """Whether a header gives another position. A plain whole number may only count channels."""
     stated = [headers.position_in(column.label) for column in layout.values]
-    return any(each and each.has_unit and each.value != x for each, x in zip(stated, positions))
+    pairs = [(each, x) for each, x in zip(stated, positions) if each]
+    are_positions = any(each.has_unit or each.value % 1 for each, _ in pairs)
+    return are_positions and any(each.value != x for each, x in pairs)
 
 
 def wide_tracks(

@@ -18,10 +18,14 @@ from fem_drift.io.tables.series.sheet import Sheet
 
 #: The years 2001 to 2096 in seconds since 1970, and 1954 to 2119 in a spreadsheet's days.
 _UNIX_SECONDS, _SPREADSHEET_DAYS = (1e9, 4e9), (20_000, 80_000)
+_UNIX_TICKS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_PLAIN_TIME = re.compile(r"(?i)|time(?:[\W_]+[mµun]s\W?)?")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
 _NAMES_A_DATE = re.compile(r"(?i)\b(?:date|datum|fecha)|stamp|unix|epoch")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d{4}(?:\d\d)?)?")
-_PARTS = ("year|yr|yyyy", "month|mon|mo", "day|dd", "hour|hr|hh", "minute|min", "second|sec")
+_DAY_PARTS = "year|yr|yyyy", "month|mon|mo", "day|dd"
+_CLOCK_PARTS = r"(hour|hr|hh|time)(\W.*)?|(hh|hr|hour)_?(mm|min|minute)", "minute|min", "second|sec"
+_SINCE = re.compile(r"(?i)\b(\w+) since ")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 
 
@@ -52,8 +56,8 @@ def time_columns(sheet: Sheet, choice: Choice | int | None) -> list[Column]:
     if len(sheet.dates) == 1:
         return _with_clock(sheet, sheet.dates[0], sheet.clocks)
     found = sheet.dates or sheet.clocks or list(filter(_names_the_time, sheet.numbers))
-    if not sheet.dates and len(parts := _parts_of_a_date(sheet)) >= 3:
-        return parts
+    if not sheet.dates and len(days := _parts(sheet, _DAY_PARTS)) == len(_DAY_PARTS):
+        return [*days, *_time_of_day(sheet, sheet.clocks)]
     if not found and sheet.numbers and not sheet.numbers[0].label:
         first = cells.value(sheet.rows[0].cell(sheet.numbers[0].index), ".") or 0
         found = sheet.numbers[:1] if _UNIX_SECONDS[0] < first < _UNIX_SECONDS[1] else []
@@ -69,9 +73,10 @@ def _names_the_time(column: Column) -> bool:
     return bool(is_time(column.label) or _NAMES_A_DATE.search(column.label)) and not is_temperature
 
 
-def _parts_of_a_date(sheet: Sheet) -> list[Column]:
+def _parts(sheet: Sheet, patterns: Sequence[str]) -> list[Column]:
+    """The columns of numbers with such names, as far as there is just one of each."""
     parts = []
-    for names in _PARTS:
+    for names in patterns:
         found = [column for column in sheet.numbers if re.fullmatch(names, column.label.lower())]
         if len(found) != 1:
             break
@@ -82,15 +87,22 @@ def _parts_of_a_date(sheet: Sheet) -> list[Column]:
 def _with_clock(sheet: Sheet, day: Column, clocks: Sequence[Column]) -> list[Column]:
     """A column of dates, and that of the time of day if the dates lack it."""
     texts = (_MIDNIGHT.sub("", str(cell)) for cell in sheet.cells_of(day))
-    if not clocks or any(dates.split(text)[1] and dates.is_date(text) for text in texts):
+    if any(dates.split(text)[1] and dates.is_date(text) for text in texts):
         return [day]
+    return [day, *_time_of_day(sheet, clocks)]
+
+
+def _time_of_day(sheet: Sheet, clocks: Sequence[Column]) -> list[Column]:
+    """A column like 14:30 with its AM or zone; or else those of the hour, minute and second."""
+    if not clocks:
+        return _parts(sheet, _CLOCK_PARTS)
     if len(clocks) > 1:
         listing = ", ".join(map(str, clocks))
         raise InputError(
-            f"several columns hold a time of day: {listing}. Choose one, as in "
-            f"--time {day.index + 1},{clocks[0].index + 1}."
+            f"several columns hold a time of day: {listing}. Choose one with --time, after those "
+            "of the date."
         )
-    columns = [day, clocks[0]]
+    columns = [clocks[0]]
     while sheet.is_suffix(following := columns[-1].index + 1):
         columns.append(sheet.columns[following])
     return columns
@@ -134,15 +146,38 @@ def _texts(sheet: Sheet, columns: Sequence[Column]) -> list[str]:
     ]
     if len(columns) == 1:
         return parts[0]
-    if len(columns) >= 3 and all(column in sheet.numbers for column in columns):
-        parts += [["0"] * len(sheet.rows)] * (len(_PARTS) - len(parts))
-        return ["{}-{}-{} {}:{:0>2}:{:0>2}".format(*row) for row in zip(*parts)]
+    rest = columns[1:]
+    if len(columns) >= 3 and all(column in sheet.numbers for column in columns[:3]):
+        parts[:3], rest = [["-".join(day) for day in zip(*parts[:3])]], columns[3:]
+    if not rest:
+        return parts[0]
+    if all(column in sheet.numbers for column in rest):
+        parts[1:] = [_clocks_of(sheet, rest)]
     if "" in (pairs := dict(zip(parts[1], sheet.rows))):
         row = pairs[""]
         if row.cell(columns[0].index) != "":
             raise InputError(f"line {row.line} has a date, but no time of day. Add it.")
     # A spreadsheet's day comes with a time of midnight.
     return [" ".join([_MIDNIGHT.sub("", day), *rest]).strip() for day, *rest in zip(*parts)]
+
+
+def _clocks_of(sheet: Sheet, columns: Sequence[Column]) -> list[str]:
+    """Times of day from hours, minutes and seconds; or from one column like 14.5, or 1430."""
+    parts = sheet.read(columns)
+    if len(parts) == 1 and np.nanmax(parts[0], initial=0) > 24:
+        parts = list(np.divmod(parts[0], 100))
+    seconds = np.round(sum(part * unit for part, unit in zip(parts, (3600, 60, 1))))
+    is_bad = (seconds < 0) | (seconds > 86400) | np.any(np.array(parts[1:]) >= 60, axis=0)
+    is_bad |= len(columns) == 1 and 0 < np.nanmax(seconds, initial=0) < 3600  # shares of a day?
+    if is_bad.any():
+        raise InputError(
+            f"line {sheet.rows[is_bad.argmax()].line}: column {columns[0]} gives no clear time of "
+            "day. Write it like 14:30."
+        )
+    return [
+        "" if np.isnan(s) else f"{s // 3600:.0f}:{s // 60 % 60:02.0f}:{s % 60:02.0f}"
+        for s in seconds.tolist()
+    ]
 
 
 def _are_whole_minutes_of_days(numbers: Floats) -> bool:
@@ -155,14 +190,17 @@ def _from_numbers(numbers: Floats, column: Column) -> Stamps:
     """Plain times, unless they are dates as Unix or a spreadsheet counts them."""
     unit, names_a_date = headers.time_unit_in(column.label), _NAMES_A_DATE.search(column.label)
     given = numbers[~np.isnan(numbers)]
+    if since := _SINCE.search(column.label):
+        unit = headers.time_unit_in(f"t [{since[1]}]") or unit
 
     def lie_in(least: float, most: float) -> bool:
         return bool(len(given) and least < given.min() and given.max() < most)
 
-    if lie_in(*_UNIX_SECONDS) and (
-        names_a_date or (unit is None and column.label.lower() in ("", "time"))
-    ):
-        times, meaning = (numbers * 1e6).round().astype(DATE_TYPE), "seconds since 1970 in UTC"
+    ticks = [(name, n) for name, n in _UNIX_TICKS.items() if lie_in(*np.multiply(n, _UNIX_SECONDS))]
+    if ticks and (names_a_date or (unit is None and _PLAIN_TIME.fullmatch(column.label))):
+        name, per_second = ticks[0]
+        times = (numbers * (1e6 / per_second)).round().astype(DATE_TYPE)
+        meaning = f"{name} since 1970 in UTC"
         offsets = np.zeros(len(times), "timedelta64[us]")
     elif (
         lie_in(*_SPREADSHEET_DAYS)
