@@ -29,7 +29,7 @@ def separate(
     comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, length: int
 ) -> Separated:
     """Separate ``sample(times)``, whose rows have ``length`` entries here, to rounding error."""
-    batch = max(1, _VALUES_AT_ONCE // max(1, int(largest(comm, length))))
+    batch = _batch(comm, length)
     modes, blocks, scale = np.empty((0, length)), [], 0.0
     for start in range(0, len(times), batch):
         rest = np.array(sample(times[start : start + batch]))
@@ -51,6 +51,19 @@ def separate(
     for start, block in zip(range(0, len(times), batch), blocks):
         padded[start : start + batch, : block.shape[1]] = block
     return Separated(padded, modes)
+
+
+def weights_at(
+    comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, modes: Floats
+) -> Floats:
+    """The weights at further times, for modes that ``separate`` gave."""
+    batch = _batch(comm, modes.shape[1])
+    batches = np.split(times, np.arange(batch, len(times), batch))
+    return total(comm, np.vstack([sample(each) @ modes.T for each in batches]))
+
+
+def _batch(comm: MPI.Comm, length: int) -> int:
+    return max(1, _VALUES_AT_ONCE // max(1, int(largest(comm, length))))
 
 
 def _squared_norms(comm: MPI.Comm, rows: Floats) -> Floats:

@@ -24,6 +24,9 @@ _LEAST_PECLET = 0.01
 _MOST_PROBES, _MOST_PROBED_VALUES = 2000, 1 << 19
 _GOLDEN = (5**0.5 - 1) / 2
 
+#: ``separate``, or a function that works as it does.
+Separator = Callable[[MPI.Comm, Sampler, Floats, int], Separated]
+
 
 class _Term:
     """One source or boundary datum: values at sites, and the linear map from them to a vector."""
@@ -224,8 +227,12 @@ class DiscreteModel:
     @cached_property
     def is_source_free(self) -> bool:
         """Whether the equation is just ∇·(D∇u) = q·∇u, which forbids an inner extremum."""
+        problem = self.problem
         is_forced = not self.steady or self.source(np.zeros(1)).any() or self.reaction.any()
-        return not (parallel.anywhere(self.space.comm, is_forced) or self.problem.is_conservative)
+        for each in problem.unknowns.values():  # its prior may be centred on zero
+            if problem.source.holds(each.constant) or problem.reaction.holds(each.constant):
+                return False
+        return not (parallel.anywhere(self.space.comm, is_forced) or problem.is_conservative)
 
     @cached_property
     def sensitivity(self) -> float:
@@ -238,17 +245,17 @@ class DiscreteModel:
         terms = self._sources + self._fluxes + self._values
         return any(term.overlooks(self.space.comm, times) for term in terms if term.vector is None)
 
-    def loads(self, times: Floats) -> Separated:
+    def loads(self, times: Floats, how: Separator = separate) -> Separated:
         """F + b at many times."""
-        return self._separate(self._sources + self._fluxes, times)
+        return self._separate(self._sources + self._fluxes, times, how)
 
-    def values(self, times: Floats) -> Separated:
+    def values(self, times: Floats, how: Separator = separate) -> Separated:
         """The known boundary values at many times; zero on all other unknowns."""
-        return self._separate(self._values, times)
+        return self._separate(self._values, times, how)
 
     def fluxes(self, times: Floats) -> Separated:
         """b at many times: ⟨D ∂u/∂n, v⟩, or ⟨h ambient, v⟩ for an exchange."""
-        return self._separate(self._fluxes, times)
+        return self._separate(self._fluxes, times, separate)
 
     @cached_property
     def final_flux(self) -> Floats:
@@ -266,14 +273,14 @@ class DiscreteModel:
             vector += term.at(self.end) if term.vector is None else term.vector
         return vector
 
-    def _separate(self, terms: list[_Term], times: Floats) -> Separated:
+    def _separate(self, terms: list[_Term], times: Floats, how: Separator) -> Separated:
         constant = np.zeros(self.space.layout.size)
         weights, modes = [np.ones((len(times), 1))], [constant]
         for term in terms:
             if term.vector is not None:
                 constant += term.vector
             else:
-                part = separate(self.space.comm, term.sample, times, term.count)
+                part = how(self.space.comm, term.sample, times, term.count)
                 weights.append(part.weights)
                 modes.extend(term.assemble(mode) for mode in part.modes)
         return Separated(np.hstack(weights), np.array(modes))

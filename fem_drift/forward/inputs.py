@@ -1,10 +1,13 @@
 """One experiment's loads and boundary values at every stage of a time scheme."""
 
+from functools import partial
+
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Scheme
+from fem_drift.forward.switches import at_stages
 
 
 class Inputs:
@@ -22,11 +25,11 @@ class Inputs:
         self.model, self.scheme, self.steps = model, scheme, steps
         self.level = 0.0 if model.problem.is_conservative else model.space.mean(model.initial)
         self.times = times = scheme.times(model.end, steps)
-        loads, values = model.loads(times), model.values(times)
+        staged = partial(at_stages, scheme)
+        loads, values = model.loads(times, staged), model.values(times, staged)
         self._modes = np.vstack([loads.modes * ~model.fixed, values.modes[1:]])
         self._modes[0] += values.modes[0] - self.level * np.where(model.fixed, 1, model.decay)
-        self.weights = scheme.stage_values(np.hstack([loads.weights, values.weights[:, 1:]]))
-        self.weights[:, 0] = 1  # exactly, for the part that is constant in time
+        self.weights = np.hstack([loads.weights, values.weights[:, 1:]])[1:]
 
     def modes(self, fitted: Floats, nudge: Floats | float) -> Floats:
         """The modes for these fitted boundary values, with a nudge on the constant one."""

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_drift import limits
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Mask
 from fem_drift.errors import require_choice, require_count
 
 #: Takes the index i of a stage and its zᵢ, and returns Uᵢ.
@@ -55,6 +55,20 @@ class Scheme:
         """
         windows = np.arange(0, len(values) - 1, self.stages)[:, None] + np.arange(self.stages + 1)
         return (self._to_stages @ values[windows]).reshape(len(values) - 1, -1)
+
+    def jump_correction(self, place: float, is_after: Mask) -> Floats:
+        """What the stages of a step lack if their load jumps by one at this share of the step.
+
+        For u′ = λu + f, a step of length one adds Σ λᵏ bᵀAᵏ f in place of Σ λᵏ ∫ (1 − t)ᵏ f/k!.
+        The stages match the first of those terms, and the last one keeps its value.
+
+        Args:
+            is_after: Whether each stage's time lies after the jump.
+        """
+        powers = range(1, self.stages)
+        rows = [np.linalg.matrix_power(self._tableau, power)[-1] for power in (0, *powers)]
+        moments = [1.0, *((1 - place) ** power / math.factorial(power) for power in powers)]
+        return np.linalg.solve(rows, moments) - self._to_stages @ np.r_[0, is_after]
 
     @cached_property
     def _to_stages(self) -> Floats:

@@ -38,6 +38,14 @@ def test_a_steady_profile_passes_the_doubt_in_d_on_to_the_drift(positive):
     assert kinds(result) == {"Nothing learnt", "Confounded unknowns"}
 
 
+def test_an_unknown_source_centred_on_zero_explains_an_extremum():
+    V = line(40)
+    heat = fem.Constant(V.mesh, 0.0)
+    problem = borehole(V, source=heat, unknowns={"heat": fd.Unknown(heat, 5.0)})
+    result = fd.reconstruct(problem, noisy(lambda x: x + 3 * x * (1 - x), 200, 1e-3), varies="none")
+    assert result.unknowns["heat"]["value"] == pytest.approx(6, rel=0.01) and not result.warnings
+
+
 def test_few_samples_do_not_widen_an_unknown_beyond_its_prior():
     V = line(20)
     D = fem.Constant(V.mesh, 3.0)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.special import erfc
 
 import fem_drift as fd
 from support import borehole, drift, line, manufactured, nodes, orders, state
@@ -98,6 +99,35 @@ def test_a_pulse_between_the_stages_is_found():
     pulse = ufl.exp(-(((t - 0.5027) / 3e-4) ** 2)) / (3e-4 * np.sqrt(np.pi))
     problem = fd.Problem(V, source=pulse, initial=0, time=t, final_time=1)
     assert fd.simulate(problem, 0).x.array == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize(("on", "off"), [(0.1137, 0.3319), (0, 0.25), (0.5, 2)])
+def test_a_switched_load_keeps_the_order_of_the_scheme(on, off):
+    V = line(4)
+    t = fem.Constant(V.mesh, 0.0)
+    source = ufl.conditional(ufl.And(t > on, t < off), 3 * ufl.exp(-2 * t), 0)
+    problem = fd.Problem(V, source=source, reaction=2, initial=0, time=t, final_time=1)
+    exact = 3 * np.exp(-2) * (min(off, 1) - on)
+    assert fd.simulate(problem, 0).x.array == pytest.approx(exact, rel=1e-5)
+    assert fd.simulate(problem, 0, steps=20).x.array == pytest.approx(exact, rel=3e-3)
+
+
+def test_a_slug_at_the_inlet_gives_its_drift():
+    V, D, q, on, off = line(120, ends=(0, 2)), 0.05, 0.4, 0.1137, 0.3319
+    t = fem.Constant(V.mesh, 0.0)
+
+    def front(x, age):  # Ogata and Banks
+        width = 2 * np.sqrt(D * age)
+        return (erfc((x - q * age) / width) + np.exp(q * x / D) * erfc((x + q * age) / width)) / 2
+
+    inlet = fd.Value(ufl.conditional(ufl.And(t > on, t < off), 1, 0), "left")
+    problem = fd.Problem(V, diffusivity=D, initial=0, boundary=[inlet], time=t, final_time=1)
+    x, u = nodes(fd.simulate(problem, q))
+    exact = front(x, 1 - on) - front(x, 1 - off)
+    assert u == pytest.approx(exact, abs=1e-5)
+    noise = np.random.default_rng(0).normal(0, 1e-4, len(x))
+    result = fd.reconstruct(problem, fd.Samples(x, exact + noise), varies="none")
+    assert result.at(1.0) == pytest.approx(q, rel=1e-3) and not result.warnings
 
 
 @pytest.mark.parametrize("is_named", [True, False])
