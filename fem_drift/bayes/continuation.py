@@ -31,6 +31,9 @@ _POOR_FIT = 0.01
 _MOST_STRAIN = 1.0
 #: A fit that leaves less than this many times the variance of the noise does not.
 _NOISY_FIT = 4.0
+#: A uniform flow is cheap to fit, so it starts from this many of the scan's drifts. With sparse
+#: sensors, the flank of the right basin fits no better than a drift that misses them all.
+_UNIFORM_STARTS = 8
 
 
 class Found(NamedTuple):
@@ -51,20 +54,24 @@ def search(solver: GaussNewton) -> Found:
         return follow(solver, _descend_from(solver, start, prior))
     stiff = solver.descend(_unstrained(solver, solver.at(start, prior)), ROUGHLY_SETTLED)
     if prior.has_level:
-        if _is_poor(solver, stiff) and (better := _other_basin(solver, stiff)) is not None:
+        for better in _other_basins(solver, stiff) if _is_poor(solver, stiff) else ():
             stiff = solver.descend(_unstrained(solver, solver.at(better, prior)), ROUGHLY_SETTLED)
         return follow(solver, stiff)
     # This prior's stiffest drift is zero, whose poor fit says nothing of the basin.
     found = follow(solver, stiff)
     point = found.iterate.posterior.point
     is_noise = point.squares + point.floor < _NOISY_FIT * solver.noise.count
-    if is_noise or not _is_poor(solver, found.iterate):
+    # Sparse samples overstate their noise, so a uniform flow is not let off by it.
+    if (is_noise and not _is_uniform_flow(prior)) or not _is_poor(solver, found.iterate):
         return found
-    if (better := _other_basin(solver, stiff)) is not None:
-        noise, other = solver.noise, follow(solver, _descend_from(solver, better, prior))
+    for start in _other_basins(solver, stiff):
+        noise, other = solver.noise, follow(solver, _descend_from(solver, start, prior))
         if _merit(other.iterate) > _merit(found.iterate):
-            return other
-        solver.noise = noise
+            found = other
+        else:
+            solver.noise = noise
+        if not _is_poor(solver, found.iterate):
+            break
     return found
 
 
@@ -73,6 +80,10 @@ def _descend_from(solver: GaussNewton, start: Floats, prior: Prior) -> Iterate:
     iterate = solver.at(start, prior)
     weight = min(iterate.weight, iterate.posterior.weight_for(start))
     return solver.descend(replace(iterate, weight=weight), ROUGHLY_SETTLED)
+
+
+def _is_uniform_flow(prior: Prior) -> bool:
+    return not (prior.has_level or prior.walk.shape[0])
 
 
 def _is_poor(solver: GaussNewton, iterate: Iterate) -> bool:
@@ -100,16 +111,17 @@ def _unstrained(solver: GaussNewton, iterate: Iterate) -> Iterate:
     return replace(iterate, weight=weight)
 
 
-def _other_basin(solver: GaussNewton, iterate: Iterate) -> Floats | None:
-    """A simple drift that fits better than a poor local minimum, if there is one."""
-    misfit = solver.misfit
-    best, least = None, iterate.posterior.point.squares
+def _other_basins(solver: GaussNewton, iterate: Iterate) -> list[Floats]:
+    """A simple drift that fits better than a poor local minimum; for a uniform flow, a few."""
+    misfit, prior, scanned = solver.misfit, iterate.posterior.prior, []
     for start in misfit.shape.starts():
         trial = np.pad(start, (0, misfit.size - len(start)))
         with contextlib.suppress(SolveError):
-            if (squares := misfit.squares(trial)) < least:
-                best, least = trial, squares
-    return best
+            scanned.append((misfit.squares(trial), trial))
+    scanned.sort(key=lambda each: each[0])
+    if _is_uniform_flow(prior):
+        return [trial for _, trial in scanned[:_UNIFORM_STARTS]]
+    return [trial for squares, trial in scanned[:1] if squares < iterate.posterior.point.squares]
 
 
 def _is_near_best(shape: Shape, iterate: Iterate) -> bool:

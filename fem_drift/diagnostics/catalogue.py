@@ -177,6 +177,12 @@ LARGE_MISFIT = Kind(
     "does not explain the data: check the coefficients, the boundary conditions, that the drift "
     "may vary and that the data belong to this problem, and look at the residuals in the figure.",
 )
+POOR_FIT = Kind(
+    "Large misfit",
+    "the fit misses the samples by {share:.0%} of their standard deviation, and {count} positions "
+    "cannot show whether that is noise. If it is, give it (--noise). If not, start from another "
+    "drift (--guess), or check the problem.",
+)
 ROUGH_FIT = Kind(
     "Large misfit",
     "the fit misses the readings by {misfit:.2g} (RMS), though their noise is only {noise:.2g}. "

@@ -35,6 +35,8 @@ _NEGLIGIBLE = 2e-4
 _BOUNDARY_LAYER = 0.2
 #: The misfit may be this many times a stated σ, or an estimated one, which is less sure.
 _STATED_ALLOWANCE, _ESTIMATED_ALLOWANCE = 1.5, 2.0
+#: A misfit of this share of the data's standard deviation is more than most sensors' noise.
+_POOR_FIT = 0.2
 #: A correlation of neighbouring residuals below this widens the band by under a quarter.
 _FAINT_CORRELATION = 0.2
 #: Errors that are alike over this share of the samples cannot be told from a faulty model.
@@ -115,7 +117,7 @@ def stated_noise(data: Observations) -> Iterator[Finding]:
 def too_few_to_test(observed: Sequence[Observations]) -> Iterator[Finding]:
     """Warn where a misfit of a constant drift would pass for noise, as nothing else shows σ."""
     count = max(each.positions for each in observed)
-    if count < _FEW[1] and not any(each.sigma for each in observed):
+    if count < _FEW[1] and not any(each.sigma or each.times is not None for each in observed):
         yield catalogue.FEW_SAMPLES(count=count)
 
 
@@ -163,6 +165,8 @@ def agreement(
     if misfit > max((allowance + 4 / np.sqrt(len(residual))) * noise, harmless):
         source = "their stated noise is" if data.sigma else "they scatter by"
         yield catalogue.LARGE_MISFIT(misfit=misfit, source=source, noise=noise)
+    elif _hides_misfit(data) and misfit > _POOR_FIT * kept.y.std():
+        yield catalogue.POOR_FIT(share=misfit / kept.y.std(), count=data.positions)
     elif is_line and misfit > max(harmless, _STATED_ALLOWANCE * data.rounding):
         # Replicates share the fit's own error at their position, which is no pattern.
         means = merge_replicates(kept._replace(y=residual))[1]
@@ -170,6 +174,12 @@ def agreement(
         is_significant = correlation > max(_FAINT_CORRELATION, 3 / np.sqrt(len(means)))
         if length >= _LONG_CORRELATION or (is_significant and not length):
             yield catalogue.PATTERNED_RESIDUALS(correlation=correlation)
+
+
+def _hides_misfit(data: Observations) -> bool:
+    """Whether samples in 2-D or 3-D are so sparse that their scatter is no measure of the noise."""
+    is_sparse = data.space.dimension > 1 and data.positions < _FEW[data.space.dimension]
+    return is_sparse and not data.sigma and data.times is None and data.exact is None
 
 
 def _largest_of(count: int) -> float:

@@ -98,6 +98,23 @@ def test_what_the_data_cannot_see_gets_a_wide_band():
     assert re.search(r"q_x = [23]\S* \+/- 0\.0\d+, q_y = ", summarise(free, None, Path()))
 
 
+def test_a_puff_among_sparse_sensors_is_found_or_doubted():
+    D, q, rng = 0.006, np.array([0.27, 0.19]), np.random.default_rng(6)
+
+    def puff(x, t):
+        spread = 0.004 + 2 * D * t
+        distances = (x[0] - 0.3 - q[0] * t) ** 2 + (x[1] - 0.3 - q[1] * t) ** 2
+        return 0.004 / spread * np.exp(-distances / (2 * spread))
+
+    problem = fd.Problem(
+        square_space(16), diffusivity=D, initial=lambda x: puff(x, 0), final_time=1
+    )
+    x = rng.random((25, 2))
+    data = fd.Samples(x, puff(x.T, 1) + rng.normal(0, 1e-3, 25))
+    assert fd.reconstruct(problem, data, varies="none").at([0.5, 0.5]) == pytest.approx(q, abs=0.01)
+    assert "Large misfit" in kinds(fd.reconstruct(problem, data, varies="none", walls="top"))
+
+
 def test_outliers_and_an_unknown_constant():
     V, data = square_space(10), eddy_samples()
     data.values[[3, 70, 200]] += 0.1

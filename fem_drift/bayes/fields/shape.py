@@ -36,6 +36,8 @@ _LEAST_VARIANCE = 1e-13
 _TANGENT = 1e-8
 #: The scan for a basin takes these steps in √Pe, up to a cell Péclet number of four or this root.
 _ROOT_STEP, _MOST_ROOT = 2, 30
+#: By dimension, its most directions in 45°, to stay within a few hundred solves.
+_FINEST_DIRECTIONS = {2: 4, 3: 1}
 #: It skips the streams of which the walls leave less than this share.
 _BLOCKED = 0.1
 
@@ -123,12 +125,18 @@ class VectorField(Shape):
         return float(self.peclet(change)[0] / max(self.peclet(parameters)[0], self._least_peclet))
 
     def starts(self) -> Iterator[Floats]:
-        """Uniform streams along the axes and the diagonals, as far as the walls allow them."""
-        vertices = self._linear.layout.size
+        """Uniform streams, as far as the walls allow them. Faster ones take more directions."""
+        vertices, dimension = self._linear.layout.size, self.space.dimension
+        axes = np.array(
+            [self.nearest(self.speed * np.tile(e, vertices)) for e in np.eye(dimension)]
+        )
         most = min(
             np.sqrt(8 * self.space.degree * self.space.length / self.space.cell_size), _MOST_ROOT
         )
-        for direction in itertools.product((-1.0, 0.0, 1.0), repeat=self.space.dimension):
-            stream = self.nearest(self.speed * np.tile(direction, vertices))
-            if (size := np.linalg.norm(stream)) > _BLOCKED:
-                yield from (root**2 * stream / size for root in np.arange(2, most, _ROOT_STEP))
+        for root in np.arange(2, most, _ROOT_STEP):
+            # The points on a cube of this half-width are about as far apart as the steps in Pe.
+            reach = min(int(np.ceil(root / (2 * _ROOT_STEP))), _FINEST_DIRECTIONS[dimension])
+            for direction in itertools.product(range(-reach, reach + 1), repeat=dimension):
+                stream = np.array(direction) @ axes / reach
+                if max(map(abs, direction)) == reach and np.linalg.norm(stream) > _BLOCKED:
+                    yield root**2 * stream / np.linalg.norm(stream)
