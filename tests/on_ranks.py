@@ -11,9 +11,11 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
+from scipy import sparse
 
 import fem_drift as fd
 from fem_drift import _compat
+from fem_drift.discrete import blocks
 from fem_drift.io import xdmf_output
 from fem_drift.io.meshes import read_mesh
 from support import (
@@ -151,6 +153,19 @@ def check_flows():
     for solve in steady, logged:
         alone, together = same(solve, 1e-4)
         assert distance(nodes(together.upper)[1], nodes(alone.upper)[1]) < 1e-4
+
+
+def check_blocks_of_right_sides():
+    """Shared among the ranks or not, and with fewer of them than ranks."""
+    matrix = sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(20, 20)).tocsr()
+    own = np.array_split(np.arange(20), WORLD.size)[WORLD.rank]
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    truth, usual = np.random.default_rng(0).normal(size=(65, 20)), blocks._MOST_WORK
+    for blocks._MOST_WORK in 0, usual:
+        solver = blocks.BlockSolver(WORLD, matrix[own], options)
+        solver.factorise(matrix[own].data)
+        assert np.allclose(solver.solve((truth @ matrix.T)[:, own]), truth[:, own])
+        assert np.allclose(solver.solve((truth @ matrix)[:, own], transposed=True), truth[:, own])
 
 
 def spare_communicators():

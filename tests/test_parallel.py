@@ -4,11 +4,16 @@ import on_ranks
 from support import run
 
 CHECKS = [name for name in vars(on_ranks) if name.startswith("check_")]
+ON_THREE = [
+    "check_more_ranks_than_cells",
+    "check_a_sub_communicator",
+    "check_blocks_of_right_sides",
+]
 
 
 @pytest.mark.parametrize(
     ("ranks", "checks"),
-    [(2, CHECKS), (3, ["check_more_ranks_than_cells", "check_a_sub_communicator"])],
+    [(2, CHECKS), (3, ON_THREE)],
     ids=["two", "three"],
 )
 def test_ranks_give_the_serial_result(ranks, checks, tmp_path):

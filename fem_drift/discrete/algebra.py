@@ -32,6 +32,7 @@ __all__ = [
     "chosen_options",
     "columns_of",
     "default_options",
+    "free",
     "rows_of",
     "stepping_options",
     "wrap",
@@ -56,6 +57,12 @@ def columns_of(rows: Floats, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
     """A dense matrix whose columns share the memory of an array's rows."""
     sizes = (rows.shape[1], None), (None, len(rows))
     return PETSc.Mat().createDense(sizes, array=rows.reshape(-1), comm=comm)
+
+
+def free(*objects: PETSc.Object) -> None:
+    """Free their memory now. In parallel, petsc4py would wait for the end of the call."""
+    for each in objects:
+        each.destroy()
 
 
 class Operator:
@@ -98,6 +105,7 @@ def _each_row(comm: MPI.Comm, operation: Any, rows: Floats, length: int) -> Floa
         vectors[0].array[:] = row
         operation(*vectors)
         result[:] = target
+    free(*vectors)
     return results
 
 
@@ -213,7 +221,9 @@ class Solver:
         self._system.mat.mult(solution, residual)
         residual.axpy(-1, scaled_load)
         size = self._norm * solution.norm() + scaled_load.norm()
-        if not residual.norm() <= _BACKWARD_ERROR * size < np.inf:
+        is_sound = residual.norm() <= _BACKWARD_ERROR * size < np.inf
+        free(residual)
+        if not is_sound:
             self._fail("its answer does not satisfy the equations")
 
     def solve(self, load: Floats) -> Floats:
@@ -228,7 +238,9 @@ class Solver:
             load, solutions = np.ascontiguousarray(load), np.empty(load.shape)
             blocks = columns_of(load, self.comm), columns_of(solutions, self.comm)
             self._run(self.ksp.matSolve, *blocks)
-            self.verify(wrap(self.comm, load[0]), wrap(self.comm, solutions[0]))
+            firsts = wrap(self.comm, load[0]), wrap(self.comm, solutions[0])
+            self.verify(*firsts)
+            free(*blocks, *firsts)
             return solutions
         unverified = [self.verify]
 

@@ -21,8 +21,8 @@ from scipy import sparse
 from fem_drift._typing import Floats
 from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.discrete import forms, parallel
-from fem_drift.discrete.algebra import Operator, Solver
-from fem_drift.discrete.blocks import blocks, principal_axes, solve_rows
+from fem_drift.discrete.algebra import Operator
+from fem_drift.discrete.blocks import BlockSolver, blocks, principal_axes
 from fem_drift.discrete.solver_options import Options, chosen_options
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Scheme
@@ -108,7 +108,7 @@ class FieldTangents:
         self._transport, self._free = Transport(model), ~model.fixed
         self._shift = 0.0 if model.steady else 1 / model.final_time
         self._inertia = Operator(layout.comm, layout.matrix(model.inertia))
-        self._solver = Solver(
+        self._solver = BlockSolver(
             layout.comm,
             layout.matrix(model.stiffness),
             chosen_options(layout, options, in_blocks=True),
@@ -167,13 +167,13 @@ class FieldTangents:
         self._own = slice(first, first + counts[comm.rank])
         if sum(counts) <= min(solves, _MOST_ADJOINTS) and self._solver.is_direct:
             rows = self._sensors.transposed(np.eye(sum(counts))[:, self._own])
-            self._adjoints = solve_rows(self._solver, rows, transposed=True) * self._free
+            self._adjoints = self._solver.solve(rows, transposed=True) * self._free
 
     def _read(self, loads: Floats) -> Floats:
         """K⁻¹ times each load, at the sensors."""
         if self._adjoints is not None:
             return self._layout.dot(loads, self._adjoints.T)[:, self._own]
-        return self._sensors @ solve_rows(self._solver, loads * self._free)
+        return self._sensors @ self._solver.solve(loads * self._free)
 
     def _response(self, state: Floats) -> Floats:
         """K⁻¹ g at the sensors, for each δq."""
@@ -190,7 +190,7 @@ class FieldTangents:
     def _basis(self) -> Floats:
         """Orthonormal under M. A solve gives the smooth functions the model's boundary layers."""
         layout = self._layout
-        rows = solve_rows(self._solver, (self._inertia @ self._smooth) * self._free) * self._free
+        rows = self._solver.solve((self._inertia @ self._smooth) * self._free) * self._free
         gram = layout.dot(rows, (self._inertia @ rows).T)
         scales = 1 / np.sqrt(np.diag(gram))
         sizes, axes = principal_axes(layout.comm, gram * np.outer(scales, scales), _DEPENDENT)

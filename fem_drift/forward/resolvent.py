@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
-from fem_drift.discrete.algebra import Operator, Solver
+from fem_drift.discrete.algebra import Operator, Solver, free
 from fem_drift.discrete.solver_options import Options, resolvent_options
 from fem_drift.errors import SolveError
 from fem_drift.forward.assembly import DiscreteModel
@@ -81,7 +81,7 @@ class Resolvent:
     def release(self) -> None:
         """Free the factors."""
         if self._solver:
-            self._solver.ksp.destroy()  # in parallel, petsc4py would wait for the end of the call
+            free(self._solver.ksp)
         self._solver = None
 
     def __call__(self, right_sides: Floats, tolerance: float, guess: Guess | None) -> Floats:

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import geometry
-from fem_drift.discrete.algebra import Operator, Solver
-from fem_drift.discrete.blocks import blocks, solve_rows
+from fem_drift.discrete.algebra import Operator
+from fem_drift.discrete.blocks import BlockSolver, blocks
 from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.space import Space
 from fem_drift.problem.flow import Constraints
@@ -72,11 +72,13 @@ def project(linear: Space, constraints: Constraints, fields: Floats) -> None:
         softness = linear.stiffness(_STABILISATION * _cell_sizes(linear) ** 2)
         entries[:, -1, -1] = -(softness + _COMPRESSIBILITY * linear.mass) / unit**2
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    solver = Solver.of(layout.comm, _blocked(linear, entries), options)
+    matrix = _blocked(linear, entries)
+    solver = BlockSolver(layout.comm, matrix, options)
+    solver.factorise(matrix.data)
 
     for block in blocks(len(fields)):
         padded = np.pad(fields[block], ((0, 0), (0, 0), (0, width - dimension)))
-        solved = solve_rows(solver, norm @ padded.reshape(len(padded), -1))
+        solved = solver.solve(norm @ padded.reshape(len(padded), -1))
         nearest = solved.reshape(padded.shape)[..., :dimension]
         fields[block] = nearest
         on_wall = np.flatnonzero(forbidden.any(axis=(1, 2)))
