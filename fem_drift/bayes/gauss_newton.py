@@ -96,14 +96,16 @@ class GaussNewton:
         self.noise = replace(self.noise, sigma=posterior.sigma(weight))
         return Iterate(posterior, weight)
 
-    def descend(self, iterate: Iterate, settled: float = SETTLED) -> Iterate:
+    def descend(
+        self, iterate: Iterate, settled: float = SETTLED, most_steps: int = _MOST_STEPS
+    ) -> Iterate:
         """Step until a step promises less than ``settled``."""
         if settled >= ROUGHLY_SETTLED:
             settled = max(settled, self._precision.rough * self.noise.count)
         settled = max(settled, self._precision.settled)
         # An error in the Jacobian promises a share of the residual that no step can deliver.
         unseen = max(_UNSEEN, self._precision.inexact**2 * self.noise.count)
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             posterior, start, point = iterate.posterior, iterate.parameters, iterate.posterior.point
             step = posterior.optimum(iterate.weight) - start
             now = point.squares + posterior.penalty(iterate.weight, start)
@@ -114,7 +116,8 @@ class GaussNewton:
             if promise <= settled * variance or change <= self.settings.tolerance:
                 return replace(iterate, converged=True)
             length = None if self.is_spent else self._line_search(iterate, step, now, promise)
-            is_crawling = length is not None and length < _CRAWLING and len(self.misfit.constants)
+            has_valley = len(self.misfit.constants) or not self.misfit.shape.is_linear
+            is_crawling = has_valley and length is not None and length < _CRAWLING
             if is_crawling and (
                 ahead := self._cut_corner(iterate, step, now - _SUFFICIENT * promise)
             ):
@@ -156,7 +159,8 @@ class GaussNewton:
     def _cut_corner(self, iterate: Iterate, step: Floats, goal: float) -> Iterate | None:
         """A few full steps, uphill at first, if they reach the goal (Chamberlain's watchdog).
 
-        Where the drift can make up for an unknown, the objective has a narrow curved valley.
+        Where the drift can make up for an unknown or for a misplaced jump, the objective has a
+        narrow curved valley.
         """
         posterior, weight, trial = iterate.posterior, iterate.weight, iterate.parameters + step
         with contextlib.suppress(SolveError):

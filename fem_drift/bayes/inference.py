@@ -85,6 +85,8 @@ def reconstruct(experiments: Sequence[Experiment], settings: BayesSettings) -> P
         iterate = solver.finish(
             iterate if found.hit_limit else most_probable_prior(solver, iterate)
         )
+    if settings.prior == "blocky" and solver.is_spent:  # more jumps may lie beyond the limit
+        iterate = replace(iterate, converged=False)
     candidates = under_each_prior(solver, iterate)
     band, fits = band_of(solver, iterate, candidates, shares_of(candidates)), _fits(misfit, iterate)
     band = jumps.sharpened(band, layers) if layers else band

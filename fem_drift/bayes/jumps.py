@@ -28,9 +28,11 @@ _MOST_JUMPS = 12
 _PATIENCE, _HOPELESS = 5, 9.0
 #: The weight settles in this many rounds, well enough to compare arrangements.
 _ROUNDS = 3
+#: A true jump settles in two to five steps. A needless one may wander for ever.
+_STEPS_PER_ROUND = 6
 #: The log odds against each further jump, before the data are seen.
 _RELUCTANCE = 1.0
-#: A new jump is sought under a prior this much stiffer than the best, which cannot mimic it.
+#: A new jump is sought, and first fitted, under a prior this much stiffer, which cannot mimic it.
 _STIFFER = 10.0
 #: Jumps closer than this many cells to each other, or to an end, are one cell's drift.
 _CLOSEST = 2.0
@@ -49,12 +51,15 @@ class Arrangement(NamedTuple):
 
 
 def arrangements(solver: GaussNewton, misfit: ProfileMisfit, smooth: Iterate) -> list[Arrangement]:
-    """With no jump, with one, and so on, from the most probable to the least."""
+    """With no jump, with one, and so on, from the most probable to the least.
+
+    One that has not converged stays in: it may be on the way to the right one.
+    """
     model, count = misfit.forward.models[0], misfit.shape.size
     scale = max(TYPICAL_WALK, float(np.ptp(misfit.shape.peclet(smooth.parameters))))
     start = np.insert(smooth.parameters, count, 0)
     found = [_fitted(solver, misfit, Layered(model, np.empty(0), scale), start, smooth.weight)]
-    while len(found) <= _MOST_JUMPS and found[-1].iterate.converged:
+    while len(found) <= _MOST_JUMPS and not solver.is_spent:
         best = int(np.argmax([each.evidence for each in found]))
         place = _next_place(found[-1])
         is_hopeless = (
@@ -66,7 +71,7 @@ def arrangements(solver: GaussNewton, misfit: ProfileMisfit, smooth: Iterate) ->
         shape, iterate = found[-1].shape, found[-1].iterate
         wider = Layered(model, np.r_[shape.origins, place], scale)
         start = np.insert(iterate.parameters, shape.size, np.zeros(wider.size - shape.size))
-        found.append(_fitted(solver, misfit, wider, start, iterate.weight))
+        found.append(_fitted(solver, misfit, wider, start, _STIFFER * iterate.weight))
     return sorted(found, key=lambda each: -each.evidence)
 
 
@@ -76,14 +81,14 @@ def _fitted(
     solver.misfit = misfit = replace(misfit, shape=shape)
     iterate = solver.at(start, misfit.whole_prior(shape.priors[0]), weight)
     for _ in range(_ROUNDS):
-        iterate = solver.descend(iterate, ROUGHLY_SETTLED)
+        iterate = solver.descend(iterate, ROUGHLY_SETTLED, _STEPS_PER_ROUND)
         iterate = replace(iterate, weight=iterate.posterior.best_weight)
     candidates = under_each_prior(solver, iterate)
     odds = np.array([each.prior.odds for each in candidates])
     evidences = np.log(odds / odds.sum()) + [each.weights.evidence for each in candidates]
     evidence = np.logaddexp.reduce(evidences) - _RELUCTANCE * len(shape.origins)
     edges = np.r_[shape.knots[0], np.sort(shape.positions(iterate.parameters)), shape.knots[-1]]
-    is_sound = iterate.converged and np.diff(edges).min() > _CLOSEST * shape.space.cell_size / 2
+    is_sound = np.diff(edges).min() > _CLOSEST * shape.space.cell_size / 2
     return Arrangement(misfit, shape, iterate, candidates, evidence if is_sound else -np.inf)
 
 

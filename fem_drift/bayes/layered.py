@@ -35,6 +35,8 @@ class Layered(PiecewiseLinear):
         scale: The prior standard deviation of a size, as a Péclet number.
     """
 
+    is_linear = False
+
     def __init__(self, model: DiscreteModel, origins: Floats, scale: float) -> None:
         super().__init__(model)
         self.origins, self._scale = origins, scale

@@ -30,10 +30,12 @@ class Shape(ABC):
         speed: The drift of Péclet number one.
         drift_space: The mesh of its functions.
         knots: Where on that mesh the parameters are the drift's values.
+        is_linear: Whether the drift is linear in its parameters.
     """
 
     size: int
     knots: Floats
+    is_linear = True
 
     def __init__(self, model: DiscreteModel) -> None:
         self.space, self.speed = model.space, model.speed
