@@ -286,7 +286,12 @@ def check_a_loop_frees_its_communicators():
         del problems
         return spare_communicators()
 
-    assert loop(1) - loop(12) < 6
+    # Some builds of DOLFINx lose a communicator with each mesh, whatever is done on it.
+    before = loop(1)
+    for _ in range(12):
+        line(10, comm=WORLD), mesh.create_unit_square(WORLD, 3, 3)
+    after = spare_communicators()
+    assert after - loop(12) < 6 + (before - after)
 
 
 if __name__ == "__main__":
