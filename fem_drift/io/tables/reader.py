@@ -142,9 +142,9 @@ def _read_dated(path: Path, request: Request) -> Table | None:
     found = read_dated(path, request.columns, request.sheet, request.mark, request.date_format)
     if found is None:
         return None
-    track, origin = found
-    seconds = (track.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return Table(np.column_stack([seconds, track.values]), 1, origin, lambda k: track.lines[k])
+    record, origin = found
+    seconds = (record.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return Table(np.column_stack([seconds, record.values]), 1, origin, lambda k: record.lines[k])
 
 
 def _table(

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_drift.data.times import describe_offset, describe_time, to_first_clock
 from fem_drift.errors import InputError
-from fem_drift.io.tables.series.track import Track
+from fem_drift.io.tables.series.record import SensorRecord
 
 _HOUR = np.timedelta64(1, "h")
 #: Clocks change on the Sunday of the week from these (month, day), in Europe, North America,
@@ -49,20 +49,22 @@ def may_span_a_change(before: np.datetime64, after: np.datetime64, hours: int) -
     return False
 
 
-def on_one_clock(tracks: list[Track]) -> tuple[list[Track], timedelta | None, list[str]]:
-    """The tracks on the clock of the first reading, its offset from UTC, and what was done."""
-    if not tracks[0].is_dated:
-        return tracks, None, []
-    tracks, notes = _without_clock_changes(tracks)
-    zoned = [(track.times, track.offsets) for track in tracks if track.offsets is not None]
+def on_one_clock(
+    records: list[SensorRecord],
+) -> tuple[list[SensorRecord], timedelta | None, list[str]]:
+    """The records on the clock of the first reading, its offset from UTC, and what was done."""
+    if not records[0].is_dated:
+        return records, None, []
+    records, notes = _without_clock_changes(records)
+    zoned = [(record.times, record.offsets) for record in records if record.offsets is not None]
     if not zoned:
-        return tracks, None, notes
+        return records, None, notes
     times, offsets = map(np.concatenate, zip(*zoned))
     _, offset = to_first_clock(times, offsets)
     zone, is_one_zone = describe_offset(offset), bool(np.all(offsets == offsets[0]))
     if not is_one_zone:
         notes.append(f"The dates have several offsets from UTC. All are now given in {zone}.")
-    for path in dict.fromkeys(track.path for track in tracks if track.offsets is None):
+    for path in dict.fromkeys(record.path for record in records if record.offsets is None):
         if not is_one_zone:
             raise InputError(
                 f"{path}: its dates have no time zone, and the other files have several. Add its "
@@ -70,73 +72,73 @@ def on_one_clock(tracks: list[Track]) -> tuple[list[Track], timedelta | None, li
             )
         notes.append(f"{path.name} states no time zone, and was taken to be in {zone} too.")
     shift = np.timedelta64(offset)
-    tracks = [
-        track
-        if track.offsets is None
-        else replace(track, times=track.times - track.offsets + shift)
-        for track in tracks
+    records = [
+        record
+        if record.offsets is None
+        else replace(record, times=record.times - record.offsets + shift)
+        for record in records
     ]
-    return tracks, offset, notes
+    return records, offset, notes
 
 
-def _without_clock_changes(tracks: list[Track]) -> tuple[list[Track], list[str]]:
-    changes = [_changes_in(track, tracks) for track in tracks]
-    known: dict[date, tuple[Track, _Change]] = {}
-    for track, found in zip(tracks, changes):
+def _without_clock_changes(records: list[SensorRecord]) -> tuple[list[SensorRecord], list[str]]:
+    changes = [_changes_in(record, records) for record in records]
+    known: dict[date, tuple[SensorRecord, _Change]] = {}
+    for record, found in zip(records, changes):
         for change in found:
-            known.setdefault(_day_of(track, change), (track, change))
+            known.setdefault(_day_of(record, change), (record, change))
     notes = [
-        f"{track.path.name}, line {track.lines[change.row]}: the clock went "
+        f"{record.path.name}, line {record.lines[change.row]}: the clock went "
         f"{'forward' if change.hours > 0 else 'back'} an hour on {day}. That was undone, so later "
         "times are on the clock of the first reading."
-        for day, (track, change) in sorted(known.items())
+        for day, (record, change) in sorted(known.items())
     ]
     mended = []
-    for track, found in zip(tracks, changes):
-        times = track.times.copy()
+    for record, found in zip(records, changes):
+        times = record.times.copy()
         for change in found:
             times[change.row :] -= change.hours * _HOUR
-        own = {_day_of(track, change) for change in found}
+        own = {_day_of(record, change) for change in found}
         for day, (witness, change) in known.items():
             moment = witness.times[change.row]
-            if day in own or track.offsets is not None or track.times.max() < moment:
+            if day in own or record.offsets is not None or record.times.max() < moment:
                 continue
-            if track.times.min() >= moment:
+            if record.times.min() >= moment:
                 times -= change.hours * _HOUR
-                notes.append(f"{track.path.name} is taken to follow the change of {day}.")
-            elif track.path == witness.path:
+                notes.append(f"{record.path.name} is taken to follow the change of {day}.")
+            elif record.path == witness.path:
                 raise unclear_change(witness, change.row)
             else:
-                notes.append(f"{track.path.name} shows no change on {day}, and was left as it is.")
-        mended.append(replace(track, times=times))
+                notes.append(f"{record.path.name} shows no change on {day}, and was left as it is.")
+        mended.append(replace(record, times=times))
     return mended, list(dict.fromkeys(notes))
 
 
-def _day_of(track: Track, change: _Change) -> date:
-    return track.times[change.row].item().date()
+def _day_of(record: SensorRecord, change: _Change) -> date:
+    return record.times[change.row].item().date()
 
 
-def _changes_in(track: Track, tracks: list[Track]) -> list[_Change]:
+def _changes_in(record: SensorRecord, records: list[SensorRecord]) -> list[_Change]:
     """Steps that are an hour too long or too short, among even ones."""
-    if track.offsets is not None or track.is_scattered or len(track.times) <= 2 * _EVEN_STEPS:
+    if record.offsets is not None or record.is_scattered or len(record.times) <= 2 * _EVEN_STEPS:
         return []
-    steps = np.diff(track.times) / _HOUR
+    steps = np.diff(record.times) / _HOUR
     usual = float(np.median(steps))
     is_even = np.abs(steps - usual) <= _JITTER
     changes = []
     for k in np.flatnonzero(np.abs(np.abs(steps - usual) - 1) <= _JITTER).tolist():
         hours = round(steps[k] - usual)
         around = np.r_[is_even[max(0, k - _EVEN_STEPS) : k], is_even[k + 1 : k + 1 + _EVEN_STEPS]]
-        is_in_season = may_span_a_change(track.times[k], track.times[k + 1], hours)
-        if usual > 0 and around.all() and is_in_season and not _repeats_rows(track, k, tracks):
+        is_in_season = may_span_a_change(record.times[k], record.times[k + 1], hours)
+        if usual > 0 and around.all() and is_in_season and not _repeats_rows(record, k, records):
             changes.append(_Change(k + 1, hours))
     return changes
 
 
-def _repeats_rows(track: Track, k: int, tracks: list[Track]) -> bool:
+def _repeats_rows(record: SensorRecord, k: int, records: list[SensorRecord]) -> bool:
     """Whether the rows after step k repeat those before it, as overlapping downloads do."""
-    start, stop = track.times[k + 1], track.times[k]
-    siblings = [each for each in tracks if each.path == track.path]
+    start, stop = record.times[k + 1], record.times[k]
+    siblings = [each for each in records if each.path == record.path]
     for each in siblings:
         rows = (each.times >= start) & (each.times <= stop) & ~np.isnan(each.values)
         times, values = each.times[rows].tolist(), each.values[rows].tolist()
@@ -145,10 +147,10 @@ def _repeats_rows(track: Track, k: int, tracks: list[Track]) -> bool:
     return bool(start <= stop)
 
 
-def unclear_change(track: Track, row: int) -> InputError:
+def unclear_change(record: SensorRecord, row: int) -> InputError:
     """The error for a clock change that the spacing does not pin down."""
     return InputError(
-        f"{track.path}: line {track.lines[row]}: the clock seems to have changed near "
-        f"{describe_time(track.times[row])}, but the spacing does not show which readings came "
+        f"{record.path}: line {record.lines[row]}: the clock seems to have changed near "
+        f"{describe_time(record.times[row])}, but the spacing does not show which readings came "
         "after that. Export the dates in UTC or with their offsets, or keep one side with --window."
     )

@@ -8,11 +8,11 @@ from fem_drift.data.samples import Origin
 from fem_drift.errors import InputError
 from fem_drift.io.tables.columns import Choice, Column
 from fem_drift.io.tables.series import clocks, sensors
+from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.screening import require_sound_times
 from fem_drift.io.tables.series.sensors import Layout
 from fem_drift.io.tables.series.sheet import Sheet, load_sheet
 from fem_drift.io.tables.series.stamps import read_stamps, time_columns
-from fem_drift.io.tables.series.track import Track
 
 #: A table with few rows may be typed by hand, with a date given twice to make a jump.
 _FEWEST_IN_A_LOG = 24
@@ -24,7 +24,7 @@ def read_dated(
     sheet_name: str | None,
     mark: str | None,
     date_format: str | None,
-) -> tuple[Track, Origin] | None:
+) -> tuple[SensorRecord, Origin] | None:
     """The dates and values of a table, or ``None`` if its variable is a column of numbers."""
     try:
         sheet = load_sheet(path, sheet_name, mark, date_format)
@@ -36,14 +36,14 @@ def read_dated(
     times, value = columns
     sheet.keep_readings(times[0], [value])
     stamps = read_stamps(sheet, times, date_format)
-    (whole,) = sensors.wide_tracks(sheet, Layout([], [value]), stamps, [0.0])
-    (track,), utc_offset, notes = clocks.on_one_clock([whole.take(~np.isnat(whole.times))])
-    track = track.take(~np.isnan(track.values))
-    if len(track.times) >= _FEWEST_IN_A_LOG:
-        require_sound_times(track)
-        _, firsts = np.unique(np.c_[track.times.astype(float), track.values], True, axis=0)
-        track = track.take(np.sort(firsts))
-    return track, Origin(
+    (whole,) = sensors.wide_records(sheet, Layout([], [value]), stamps, [0.0])
+    (record,), utc_offset, notes = clocks.on_one_clock([whole.take(~np.isnat(whole.times))])
+    record = record.take(~np.isnan(record.values))
+    if len(record.times) >= _FEWEST_IN_A_LOG:
+        require_sound_times(record)
+        _, firsts = np.unique(np.c_[record.times.astype(float), record.values], True, axis=0)
+        record = record.take(np.sort(firsts))
+    return record, Origin(
         path,
         labels=(times[0].label, value.label),
         dropped=int(np.sum(np.isnat(whole.times) | np.isnan(whole.values))),

@@ -13,10 +13,10 @@ from fem_drift.io.tables.columns import Choice, Column
 from fem_drift.io.tables.series import headers, sensors
 from fem_drift.io.tables.series.cleaning import clean
 from fem_drift.io.tables.series.headers import Position
+from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.sensors import Layout
 from fem_drift.io.tables.series.sheet import Sheet, load_sheet, require_few_enough
 from fem_drift.io.tables.series.stamps import Stamps, read_stamps, time_columns
-from fem_drift.io.tables.series.track import Track
 
 
 class SeriesRequest(NamedTuple):
@@ -44,14 +44,14 @@ def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
     files = [_open(path, request) for path in paths]
     require_few_enough(sum(len(f.sheet.rows) * len(f.layout.values) for f in files))
     _require_alike(files)
-    tracks, origin = _tracks(files, request)
-    tracks, origin = clean(tracks, origin, request.window, may_repeat=_holds_replicates(files[0]))
+    records, origin = _records(files, request)
+    records, origin = clean(records, origin, request.window, may_repeat=_holds_replicates(files[0]))
     times, points, values = (
-        np.concatenate([getattr(track, name) for track in tracks])
+        np.concatenate([getattr(record, name) for record in records])
         for name in ("times", "points", "values")
     )
     order = np.lexsort([*points.T[::-1], times])
-    sigmas = [track.sigma for track in tracks if track.sigma is not None]
+    sigmas = [record.sigma for record in records if record.sigma is not None]
     samples = Samples(
         points[order, 0] if points.shape[1] == 1 else points[order],
         values[order],
@@ -99,23 +99,23 @@ def _require_alike(files: list[_File]) -> None:
             )
 
 
-def _tracks(files: list[_File], request: SeriesRequest) -> tuple[list[Track], Origin]:
-    """The tracks of all files, and what is known of them so far."""
+def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRecord], Origin]:
+    """The records of all files, and what is known of them so far."""
     is_long = bool(files[0].layout.coordinates)
     positions = [] if is_long else _positions(files, request.sensors)
     has_unit = _have_a_unit(files, positions)
     places = iter(position.value for position in positions)
-    tracks, columns_read, notes = [], [], []
+    records, columns_read, notes = [], [], []
     for sheet, times, layout, stamps in files:
         source = f"{sheet.path.name}: " if len(files) > 1 else ""
         columns_read += [f"{source}{column} as the time" for column in times]
         with about(sheet.path):
             if is_long:
-                tracks += sensors.long_tracks(sheet, layout, stamps)
+                records += sensors.long_records(sheet, layout, stamps)
                 columns_read += [f"{source}{c}" for c in [*layout.coordinates, *layout.values]]
             else:
                 own = [next(places) for _ in layout.values]
-                tracks += sensors.wide_tracks(sheet, layout, stamps, own)
+                records += sensors.wide_records(sheet, layout, stamps, own)
                 unit = " m" if has_unit else ""
                 columns_read += [f"{source}{c} at {x:g}{unit}" for c, x in zip(layout.values, own)]
         notes += [source + note for note in stamps.notes]
@@ -124,11 +124,11 @@ def _tracks(files: list[_File], request: SeriesRequest) -> tuple[list[Track], Or
         if layout.left_out:
             listing = ", ".join(map(str, layout.left_out))
             notes.append(f"{source}These columns were not taken for sensors: {listing}.")
-    units = {track.unit for track in tracks} - {None}
+    units = {record.unit for record in records} - {None}
     if len(units) > 1:
         converted = " and ".join(sorted(map(str, units - {"°C"})))
         notes.append(f"The readings in {converted} were converted to °C.")
-        tracks, units = list(map(sensors.in_celsius, tracks)), {"°C"}
+        records, units = list(map(sensors.in_celsius, records)), {"°C"}
     origin = Origin(
         files[0].sheet.path,
         labels=_labels(files[0].layout, next(iter(units), None)),
@@ -137,10 +137,10 @@ def _tracks(files: list[_File], request: SeriesRequest) -> tuple[list[Track], Or
         paths=tuple(file.sheet.path for file in files),
         length_unit="m" if has_unit else None,
         time_unit=files[0].stamps.unit,
-        is_dated=tracks[0].is_dated,
+        is_dated=records[0].is_dated,
         notes=tuple(notes),
     )
-    return tracks, origin
+    return records, origin
 
 
 def _positions(files: list[_File], given: str | Sequence[str | float] | None) -> list[Position]:

@@ -11,7 +11,7 @@ from fem_drift.data.times import describe_time
 from fem_drift.discrete.geometry import describe_point
 from fem_drift.errors import InputError
 from fem_drift.io.tables.series import clocks
-from fem_drift.io.tables.series.track import Track
+from fem_drift.io.tables.series.record import SensorRecord
 
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 #: A file is in order if at most this share of its steps go the other way.
@@ -27,37 +27,37 @@ _LIVELY_RANGE = 8
 _GAP_STEPS = 12
 
 
-def require_sound_times(track: Track) -> None:
+def require_sound_times(record: SensorRecord) -> None:
     """Refuse dates that run back over other readings, and a lone date far from its neighbours."""
-    if not track.is_dated or track.is_scattered or len(track.times) < 3:
+    if not record.is_dated or record.is_scattered or len(record.times) < 3:
         return
-    steps = np.diff(track.times) / _HOUR
+    steps = np.diff(record.times) / _HOUR
     if np.mean(steps < 0) > 1 - _MOST_BACKWARD_SHARE:
-        track, steps = track.take(np.arange(len(track.times))[::-1]), -steps[::-1]
+        record, steps = record.take(np.arange(len(record.times))[::-1]), -steps[::-1]
     is_in_order = np.sum(steps < 0) <= max(1, _MOST_BACKWARD_SHARE * len(steps))
-    times, order = track.times, np.argsort(track.times, kind="stable")
-    differs = (times[order][1:] == times[order][:-1]) & (np.diff(track.values[order]) != 0)
-    is_local = track.offsets is None
+    times, order = record.times, np.argsort(record.times, kind="stable")
+    differs = (times[order][1:] == times[order][:-1]) & (np.diff(record.values[order]) != 0)
+    is_local = record.offsets is None
     for first, second in zip(order[:-1][differs], order[1:][differs]):
         if is_local and clocks.may_span_a_change(times[first], times[first], -1):
-            raise clocks.unclear_change(track, second)
+            raise clocks.unclear_change(record, second)
         if is_in_order and times[second] < times[first:second].max():
             raise InputError(
-                f"{track.path}: line {track.lines[second]} has the time "
+                f"{record.path}: line {record.lines[second]} has the time "
                 f"{describe_time(times[second])} again, with another reading than line "
-                f"{track.lines[first]}. Correct the date, or leave it out with --window."
+                f"{record.lines[first]}. Correct the date, or leave it out with --window."
             )
     for k in np.flatnonzero((steps < 0) & is_in_order):
         is_repeat = np.any(times[: k + 1] == times[k + 1])
         may_be_change = steps[k] > -1 and clocks.may_span_a_change(times[k], times[k + 1], -1)
         if is_local and may_be_change and not is_repeat:
-            raise clocks.unclear_change(track, int(k) + 1)
+            raise clocks.unclear_change(record, int(k) + 1)
     if is_in_order:
-        _require_no_stray_date(track)
+        _require_no_stray_date(record)
 
 
-def _require_no_stray_date(track: Track) -> None:
-    times = track.times
+def _require_no_stray_date(record: SensorRecord) -> None:
+    times = record.times
     if len(times) < FEWEST_TO_SHOW_A_SPIKE:
         return
     usual = max(np.median(np.abs(np.diff(times))), _HOUR)
@@ -65,72 +65,72 @@ def _require_no_stray_date(track: Track) -> None:
     for row, nearest, home in (order[0], order[1], 0), (order[-1], order[-2], len(times) - 1):
         if row != home and abs(times[row] - times[nearest]) > _GAP_STEPS * usual:
             raise InputError(
-                f"{track.path}: line {track.lines[row]}: {describe_time(times[row])} is out of "
+                f"{record.path}: line {record.lines[row]}: {describe_time(times[row])} is out of "
                 "order, and far from all other dates. Correct it, or leave it out with --window."
             )
 
 
-def without_repeats(tracks: list[Track]) -> tuple[list[Track], int]:
-    """The tracks sorted by time, less the readings that overlapping downloads repeat."""
+def without_repeats(records: list[SensorRecord]) -> tuple[list[SensorRecord], int]:
+    """The records sorted by time, less the readings that overlapping downloads repeat."""
     kept, count = [], 0
-    earlier: dict[bytes, list[Track]] = {}
-    for track in tracks:
-        track = track.take(np.lexsort([track.values, track.times]))
-        is_new = np.ones(len(track.times), dtype=bool)
-        if not track.is_scattered:
-            is_new[1:] = (track.times[1:] != track.times[:-1]) | (np.diff(track.values) != 0)
-            others = earlier.setdefault(track.points[0].tobytes(), [])
-            for other in (other for other in others if other.path != track.path):
-                is_new &= ~_repeated_from(other, track)
-            others.append(track)
+    earlier: dict[bytes, list[SensorRecord]] = {}
+    for record in records:
+        record = record.take(np.lexsort([record.values, record.times]))
+        is_new = np.ones(len(record.times), dtype=bool)
+        if not record.is_scattered:
+            is_new[1:] = (record.times[1:] != record.times[:-1]) | (np.diff(record.values) != 0)
+            others = earlier.setdefault(record.points[0].tobytes(), [])
+            for other in (other for other in others if other.path != record.path):
+                is_new &= ~_repeated_from(other, record)
+            others.append(record)
         count += int(np.sum(~is_new))
-        kept += [track.take(is_new)] if is_new.any() else []
+        kept += [record.take(is_new)] if is_new.any() else []
     return kept, count
 
 
-def _repeated_from(other: Track, track: Track) -> Mask:
+def _repeated_from(other: SensorRecord, record: SensorRecord) -> Mask:
     """The readings that two files share. If some differ, they are two sensors at one place."""
-    at = np.searchsorted(other.times, track.times).clip(max=len(other.times) - 1)
-    is_shared = other.times[at] == track.times
-    return is_shared & np.all(other.values[at][is_shared] == track.values[is_shared])
+    at = np.searchsorted(other.times, record.times).clip(max=len(other.times) - 1)
+    is_shared = other.times[at] == record.times
+    return is_shared & np.all(other.values[at][is_shared] == record.values[is_shared])
 
 
-def stuck(track: Track) -> Mask:
-    """The readings of a sorted track in which a lively sensor repeats its last value for long."""
-    is_stuck = np.zeros(len(track.values), dtype=bool)
-    starts = np.flatnonzero(np.r_[True, np.diff(track.values) != 0])
-    stops = np.r_[starts[1:], len(track.values)]
-    if not track.is_dated or track.is_scattered or len(starts) < _FEWEST_STUCK:
+def stuck(record: SensorRecord) -> Mask:
+    """The readings of a sorted record in which a lively sensor repeats its last value for long."""
+    is_stuck = np.zeros(len(record.values), dtype=bool)
+    starts = np.flatnonzero(np.r_[True, np.diff(record.values) != 0])
+    stops = np.r_[starts[1:], len(record.values)]
+    if not record.is_dated or record.is_scattered or len(starts) < _FEWEST_STUCK:
         return is_stuck
-    resolution = np.diff(np.unique(track.values)).min()
+    resolution = np.diff(np.unique(record.values)).min()
     lengths = stops - starts
-    durations = track.times[stops - 1] - track.times[starts]
+    durations = record.times[stops - 1] - record.times[starts]
     for k in np.flatnonzero((lengths >= _FEWEST_STUCK) & (durations >= _SHORTEST_STUCK)):
-        day_before = np.searchsorted(track.times, track.times[starts[k]] - _DAY)
+        day_before = np.searchsorted(record.times, record.times[starts[k]] - _DAY)
         runs_before = lengths[np.searchsorted(stops, day_before, "right") : k]
         is_lively = len(runs_before) and runs_before.max() <= _LIVELY_SHARE * lengths[k]
         if (
             is_lively
-            and np.ptp(track.values[day_before : starts[k] + 1]) >= _LIVELY_RANGE * resolution
+            and np.ptp(record.values[day_before : starts[k] + 1]) >= _LIVELY_RANGE * resolution
         ):
             is_stuck[starts[k] : stops[k]] = True
     return is_stuck
 
 
-def remarks(tracks: list[Track]) -> Iterator[str]:
-    """What a user should know of sorted tracks: level ones, shared times, and gaps."""
-    tracks = [t for t in tracks if t.is_dated and not t.is_scattered and len(t.times) > 1]
+def remarks(records: list[SensorRecord]) -> Iterator[str]:
+    """What a user should know of sorted records: level ones, shared times, and gaps."""
+    records = [t for t in records if t.is_dated and not t.is_scattered and len(t.times) > 1]
     places: dict[str, list[np.ndarray]] = {}
     twice: dict[str, int] = {}
-    for track in tracks:
-        places.setdefault(describe_point(track.points[0]), []).append(track.times)
-        if len(track.times) >= _FEWEST_STUCK and np.ptp(track.values) == 0:
-            yield f"{track.name} reads {track.values[0]:g} throughout. If it is dead, leave it out."
-        if (shared := np.flatnonzero(track.times[1:] == track.times[:-1])).size:
-            twice.setdefault(track.path.name, track.lines[shared[0] + 1])
+    for record in records:
+        places.setdefault(describe_point(record.points[0]), []).append(record.times)
+        if len(record.times) >= _FEWEST_STUCK and np.ptp(record.values) == 0:
+            yield f"{record.name} reads {record.values[0]:g} throughout. If it is dead, leave it out."
+        if (shared := np.flatnonzero(record.times[1:] == record.times[:-1])).size:
+            twice.setdefault(record.path.name, record.lines[shared[0] + 1])
     for name, line in twice.items():
         yield f"{name}: some times have two different readings, as on line {line}. Both were kept."
-    ends = [time for track in tracks for time in track.times[[0, -1]]]
+    ends = [time for record in records for time in record.times[[0, -1]]]
     gaps: dict[str, list[str]] = {}
     for place, times in places.items():
         if gap := _describe_gaps(np.unique(np.concatenate(times)), min(ends), max(ends)):
@@ -150,22 +150,24 @@ def _describe_gaps(times: np.ndarray, start: np.datetime64, stop: np.datetime64)
     return f"from {describe_time(ends[k])} to {describe_time(ends[k + 1])}{more}" if count else None
 
 
-def spikes(track: Track) -> Iterator[dict[str, Any]]:
-    """The lone spikes of a sorted track, as ``Origin`` records them."""
-    if track.is_scattered or len(np.unique(track.times)) < max(
-        FEWEST_TO_SHOW_A_SPIKE, len(track.times) / 2
+def spikes(record: SensorRecord) -> Iterator[dict[str, Any]]:
+    """The lone spikes of a sorted record, as ``Origin`` records them."""
+    if record.is_scattered or len(np.unique(record.times)) < max(
+        FEWEST_TO_SHOW_A_SPIKE, len(record.times) / 2
     ):
         return
-    elapsed = track.times - track.times[0]
+    elapsed = record.times - record.times[0]
     rows, expected = lone_spikes(
-        elapsed / _HOUR if track.is_dated else elapsed, track.values, False
+        elapsed / _HOUR if record.is_dated else elapsed, record.values, False
     )
     for row, near in zip(rows, expected):
         yield {
-            "file": str(track.path),
-            "line": int(track.lines[row]),
-            "value": float(track.values[row]),
+            "file": str(record.path),
+            "line": int(record.lines[row]),
+            "value": float(record.values[row]),
             "neighbours": float(near),
-            "position": track.points[row].tolist(),
-            "time": describe_time(track.times[row]) if track.is_dated else float(track.times[row]),
+            "position": record.points[row].tolist(),
+            "time": describe_time(record.times[row])
+            if record.is_dated
+            else float(record.times[row]),
         }

@@ -13,9 +13,9 @@ from fem_drift.errors import InputError
 from fem_drift.io.tables.columns import Choice, Column, choose, dimension_of, is_position, is_time
 from fem_drift.io.tables.series import headers
 from fem_drift.io.tables.series.headers import Position
+from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.sheet import Sheet
 from fem_drift.io.tables.series.stamps import Stamps
-from fem_drift.io.tables.series.track import Track
 
 #: With more positions, a long table holds scattered readings and no sensors to check one by one.
 _MOST_SENSORS = 1000
@@ -163,11 +163,11 @@ def headers_contradict(layout: Layout, positions: Sequence[float]) -> bool:
     return are_positions and any(each.value != x for each, x in pairs)
 
 
-def wide_tracks(
+def wide_records(
     sheet: Sheet, layout: Layout, stamps: Stamps, positions: Sequence[float]
-) -> list[Track]:
-    """A track for each column."""
-    tracks = []
+) -> list[SensorRecord]:
+    """A record for each column."""
+    records = []
     for column, values, position in zip(layout.values, sheet.read(layout.values), positions):
         points = np.full((len(values), 1), position)
         order = np.arange(len(values), dtype=float)
@@ -176,19 +176,19 @@ def wide_tracks(
         # A code is told from its neighbours, of which a sensor that never worked has none.
         if np.isin(given, USUAL_CODES).all():
             values[:] = np.nan
-        tracks.append(_track(sheet, column, stamps, points, values))
-    return tracks
+        records.append(_record(sheet, column, stamps, points, values))
+    return records
 
 
-def long_tracks(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[Track]:
-    """A track for each position. Those with a unit in their header come in metres."""
+def long_records(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[SensorRecord]:
+    """A record for each position. Those with a unit in their header come in metres."""
     table, count = sheet.read([*layout.coordinates, *layout.values]), len(layout.coordinates)
     is_missing = MissingValues(table, count, sheet.codes).among(table)
     units = [headers.length_unit_in(column.label) for column in layout.coordinates]
     if any(units) and not all(units):
         raise InputError("only some of the coordinates have a unit. Give all one, or none.")
     points = np.column_stack([headers.in_metres(x, u) if u else x for x, u in zip(table, units)])
-    whole = _track(
+    whole = _record(
         sheet, layout.values[0], stamps, points, np.where(is_missing, np.nan, table[count])
     )
     whole = replace(whole, sigma=table[count + 1] if len(layout.values) > 1 else None)
@@ -201,7 +201,9 @@ def long_tracks(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[Track]:
     ]
 
 
-def _track(sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values: Floats) -> Track:
+def _record(
+    sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values: Floats
+) -> SensorRecord:
     unit = _unit_of(column, sheet.numbers)
     values[values == _OPEN_CIRCUIT] = np.nan
     if unit is None and (unit_column := sheet.unit_column()):
@@ -213,15 +215,15 @@ def _track(sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values:
             if each not in (None, unit):
                 values[texts == text] = _to_celsius(values[texts == text], each)
     lines = np.array([row.line for row in sheet.rows])
-    return Track(
+    return SensorRecord(
         sheet.path, str(column), stamps.times, points, values, lines, stamps.offsets, unit=unit
     )
 
 
-def in_celsius(track: Track) -> Track:
-    """A track of temperatures in °C."""
-    sigma = track.sigma / 1.8 if track.sigma is not None and track.unit == "°F" else track.sigma
-    return replace(track, values=_to_celsius(track.values, track.unit), sigma=sigma, unit="°C")
+def in_celsius(record: SensorRecord) -> SensorRecord:
+    """A record of temperatures in °C."""
+    sigma = record.sigma / 1.8 if record.sigma is not None and record.unit == "°F" else record.sigma
+    return replace(record, values=_to_celsius(record.values, record.unit), sigma=sigma, unit="°C")
 
 
 def _to_celsius(values: Floats, unit: str | None) -> Floats:

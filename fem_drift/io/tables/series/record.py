@@ -10,8 +10,8 @@ from fem_drift.discrete.geometry import describe_point
 
 
 @dataclass(frozen=True)
-class Track:
-    """Readings in the order of their file. Scattered readings share a track.
+class SensorRecord:
+    """Readings in the order of their file. Scattered readings share a record.
 
     Attributes:
         column: The number and header of the values' column.
@@ -32,7 +32,7 @@ class Track:
     unit: str | None = None
     is_scattered: bool = False
 
-    def take(self, rows: Indices | Mask) -> "Track":
+    def take(self, rows: Indices | Mask) -> "SensorRecord":
         """Some of these readings."""
         arrays = {name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
