@@ -12,6 +12,7 @@ from fem_drift.bayes.estimate import BayesSettings
 from fem_drift.bayes.fields import inference as field_inference
 from fem_drift.bayes.series import inference as series_inference
 from fem_drift.data import placement
+from fem_drift.data.impossible import without_impossible
 from fem_drift.data.logged import Logged
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
@@ -267,7 +268,8 @@ def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) 
     """Samples in the problem's units, without those that the user wants left out."""
     if not isinstance(data, Samples):
         return data
-    data = placement.in_units(within(data, window), problem.units)
+    data = within(data, window)
+    data = placement.in_units(without_impossible(data) if problem.is_heat else data, problem.units)
     return placement.cropped(problem.space, data) if crop else data
 
 

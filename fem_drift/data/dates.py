@@ -21,26 +21,32 @@ FORMATS = {
     "20mdy": "20%m/%d/%y",
     "20dmy": "20%d/%m/%y",
 }
-GARBLED_ORDERS = ("ydm", "20mdy", "20dmy")
+MISREAD_ORDERS = ("ydm", "20mdy", "20dmy")
+#: A program that guesses at each date turns days 1 to 12 round, and leaves the others.
+MIXED_ORDERS = ("dmy or mdy", "mdy or dmy")
+GARBLED_ORDERS = (*MISREAD_ORDERS, *MIXED_ORDERS)
 
-#: Hours ahead of UTC. CST, IST, BST and AST are left out, since each names several zones.
-_ZONES = {
-    **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
-    **{"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6},
-    **{"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "JST": 9, "AWST": 8},
-    **{"ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
-}
-_OFFSET = r"([-+−])\s?(\d{1,2})(?::?([0-5]\d))?(?!\d)"
-_MOST_HOURS_FROM_UTC = 14
+#: AM and PM in Czech, Slovene, German, Hungarian, Finnish, Swedish, Greek, Turkish, Chinese,
+#: Japanese and Korean.
+_AM = r"dop|vorm|de(?=\.)|ap|fm|π\.?μ|ÖÖ|上午|午前|오전"
+_PM = r"odp|pop|nachm|du(?=\.)|ip|em|μ\.?μ|ÖS|下午|午後|오후"
+_LOCAL_HALF_DAY = rf"(?:(?P<am>{_AM})|{_PM})(?![^\W\d])\.?"
+_TWELVE_HOURS = r"(?P<clock>\d\d?(?:[:.]\d\d){1,2})"
+_LOCAL_CLOCKS = (
+    re.compile(rf"(?i)(?<![\d.:]){_TWELVE_HOURS}\s*{_LOCAL_HALF_DAY}"),
+    re.compile(rf"(?i)(?<![a-z]){_LOCAL_HALF_DAY}\s*{_TWELVE_HOURS}"),
+)
+_MAY_BE_LOCAL = re.compile(r"[^\W\d]\.?[^\W\d](?<![AP]M)")
 _HALF_DAY = r"\s*[AaPp]\.?\s?[Mm]\b\.?"
 _CLOCK = (
     rf"(?<![\d:])(?:\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:{_HALF_DAY})?|\d\d?{_HALF_DAY}"
     rf"|\d\d?h\d\d(?:min|m)?(?:\d\ds)?|(?<=\dT)\d{{4}}(?:\d\d)?"
-    rf"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?$)"
+    rf"|(?:(?<=\d[ T])|(?<=\d, )|(?<=klo ))\d\d?\.\d\d(?:\.\d\d)?(?:{_HALF_DAY}|$))"
 )
 _ZONE = (
     r"(?:UTC|GMT)?\s?[-+−]\s?\d\d?(?::?\d\d)?(?![\d/.-])|\(?(?:Z|UTC|M?ESZ|MEZ|[A-Z]{1,3}T)\b\)?"
 )
+_SUFFIX = re.compile(rf"{_HALF_DAY}|(?i:{_LOCAL_HALF_DAY})|(?![-+−]\s?\d+$)(?:{_ZONE})")
 _CLOCK_AND_ZONE = re.compile(rf"({_CLOCK})\s*({_ZONE})?")
 _DIGITS = re.compile(r"(\d{4}|\d\d?)([-/.]|\. | )(\d\d?)\2(\d{4}|\d\d?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
@@ -80,16 +86,28 @@ class Day(NamedTuple):
 
 
 def split(text: str) -> tuple[str, str, str]:
-    """The texts of the day, the time of day and the zone. Any may be empty."""
+    """Split a date into the texts of its day, time of day and zone. Any may be empty."""
+    if _MAY_BE_LOCAL.search(text):
+        for clock in _LOCAL_CLOCKS:
+            text = clock.sub(_with_am_or_pm, text)
     found = _CLOCK_AND_ZONE.search(text)
     if not found:
         return text, "", ""
     return text[: found.start()] + text[found.end() :], found[1], found[2] or ""
 
 
+def _with_am_or_pm(found: re.Match[str]) -> str:
+    return f" {found['clock'].replace('.', ':')} {'AM' if found['am'] else 'PM'}"
+
+
+def is_clock_suffix(text: str) -> bool:
+    """Tell whether text is what may follow a time of day: AM, PM or a zone."""
+    return bool(_SUFFIX.fullmatch(text))
+
+
 def _tidy(day: str) -> str:
     day = " ".join(day.translate(_EAST_ASIAN).split())
-    return _WEEKDAY.sub("", re.sub(r"(?:(?<=\d)T| at| um| à)?[ ,_.-]*$", "", day))
+    return _WEEKDAY.sub("", re.sub(r"(?:(?<=\d)T| at| um| à| klo)?[ ,_.-]*$", "", day))
 
 
 def is_date(text: str) -> bool:
@@ -117,8 +135,11 @@ def read_day(text: str) -> Day | None:
         first, separator, middle, last = digits.groups()
         orders: tuple[str, ...] = ("dmy", "mdy") if len(last) == 4 else ("dmy", "mdy", "ymd")
         if len(first) == 4:
-            orders = ("ymd", *GARBLED_ORDERS)
+            orders = ("ymd", *MISREAD_ORDERS)
         meanings = {order: _day_in_digits(f"{first}/{middle}/{last}", order) for order in orders}
+        if len(first) < 4:
+            day_first, month_first = meanings["dmy"], meanings["mdy"]
+            meanings |= zip(MIXED_ORDERS, (day_first or month_first, month_first or day_first))
         return Day(f"{len(first) == 4}{separator}{len(last) == 4}", meanings)
     if not is_date(text):
         return None
@@ -165,9 +186,10 @@ def _day_in_words(text: str, order: str) -> date | None:
 
 def read_clock(text: str) -> timedelta | None:
     """The time since midnight, which is zero for no text, or ``None`` if there is no such time."""
-    if not text or re.fullmatch(r"24:00(:00)?", text):
+    if ":" not in text:
+        text = re.sub(r"(?<=\d)\.(?=\d)", ":", text)
+    if not text or re.fullmatch(r"24[:h]?00(:?00([.,]0+)?)?", text):
         return timedelta(days=bool(text))
-    text = re.sub(r"^(\d\d?)\.(\d\d)\.?(\d\d)?$", lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}", text)
     with suppress(ValueError):
         return datetime.combine(date.min, time.fromisoformat(text)) - datetime.min
     for usual in "%I:%M:%S %p", "%H:%M":  # these spare most files the import of dateutil
@@ -177,22 +199,3 @@ def read_clock(text: str) -> timedelta | None:
     with suppress(ValueError, OverflowError):
         return _parser().parse(text, default=datetime.min) - datetime.min
     return None
-
-
-def read_zone(text: str) -> timedelta | None:
-    """The offset from UTC, or ``None`` if it is unknown. GMT+1 is ahead, as loggers mean it."""
-    if found := re.search(_OFFSET, text):
-        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
-        if int(found[2]) > _MOST_HOURS_FROM_UTC:
-            return None
-        return offset if found[1] == "+" else -offset
-    hours = _ZONES.get(text.strip("()"))
-    return None if hours is None else timedelta(hours=hours)
-
-
-def zone_in(header: str) -> timedelta | None:
-    """The offset that a header such as "Date Time, GMT+01:00" states. CET/CEST states none."""
-    if found := re.search(rf"(?i)(?:UTC|GMT)\s?{_OFFSET}", header):
-        return read_zone(found[0])
-    names = [word for word in re.findall(r"[A-Z]{3,}", header) if word in _ZONES]
-    return read_zone(names[0]) if len(names) == 1 and not re.search("T/[A-Z]+T", header) else None

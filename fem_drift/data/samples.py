@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +41,10 @@ class Origin:
         notes: What was mended or left out, in sentences for the summary.
         outside_window: Readings left out for their time.
         outside_domain: Samples left out for their position.
+        impossible: For each sensor, the readings set aside because the medium cannot have them.
+        stacked: What shows that unlike runs were pooled, as a clause.
+        is_temperature: Whether the headers show the readings to be temperatures.
+        lines: In a series, each reading's index in ``paths`` and its line, as two rows.
     """
 
     path: Path | None = None
@@ -58,6 +62,10 @@ class Origin:
     notes: tuple[str, ...] = ()
     outside_window: int = 0
     outside_domain: int = 0
+    impossible: tuple[dict[str, Any], ...] = ()
+    stacked: str | None = None
+    is_temperature: bool = False
+    lines: Indices | None = field(default=None, compare=False, repr=False)
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -74,6 +82,8 @@ class Origin:
             "notes": list(self.notes),
             "outside_window": self.outside_window,
             "outside_domain": self.outside_domain,
+            "impossible": list(self.impossible),
+            "stacked": self.stacked,
         }
         return facts | {key: fact for key, fact in of_a_series.items() if fact}
 
@@ -165,6 +175,20 @@ def with_origin(samples: Samples, origin: Origin) -> Samples:
     twin = copy.copy(samples)
     twin._origin = origin
     return twin
+
+
+def subset_of(samples: Samples, kept: Mask) -> Samples:
+    """Keep the marked readings, with their noise, times and origin."""
+    origin, noise = origin_of(samples), samples.noise
+    subset = Samples(
+        samples.points[kept],
+        samples.values[kept],
+        noise[kept] if isinstance(noise, np.ndarray) else noise,
+        times=None if samples.times is None else samples.times[kept],
+        distributed=samples.distributed,
+    )
+    lines = None if origin.lines is None else origin.lines[:, kept]
+    return with_origin(subset, replace(origin, lines=lines))
 
 
 def fault_of(samples: Samples) -> InputError | None:

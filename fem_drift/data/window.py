@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, timedelta, timezone
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from fem_drift._typing import Mask
-from fem_drift.data import dates
-from fem_drift.data.samples import Samples, fault_of, origin_of, with_origin
+from fem_drift.data import dates, zones
+from fem_drift.data.samples import Samples, fault_of, origin_of, subset_of, with_origin
 from fem_drift.data.times import DATE_TYPE, describe_time
 from fem_drift.errors import InputError, about
 
@@ -46,7 +47,7 @@ def _from_text(text: str) -> float | datetime | None:
         return float(text)
     day_text, clock_text, zone = dates.split(text)
     day, clock = dates.read_day(day_text), dates.read_clock(clock_text)
-    offset = dates.read_zone(zone)
+    offset = zones.offset_of(zone)
     if day is None or clock is None or (zone and offset is None):
         return None
     orders = ["named"] if "named" in day.meanings else day.meanings.keys() - dates.GARBLED_ORDERS
@@ -123,17 +124,18 @@ def within(samples: Samples, window: Window | None) -> Samples:
     inside = is_within(samples.times, window, origin.utc_offset)
     if not inside.any() and not samples.distributed:
         raise empty_window(samples.times)
-    kept = Samples(
-        samples.points[inside],
-        samples.values[inside],
-        samples.noise[inside] if isinstance(samples.noise, np.ndarray) else samples.noise,
-        times=samples.times[inside],
-        distributed=samples.distributed,
-    )
     spikes = tuple(
         spike
         for spike in origin.spikes
         if is_within(np.array([spike["time"]], samples.times.dtype), window, origin.utc_offset)[0]
     )
     outside = origin.outside_window + int(np.sum(~inside))
-    return with_origin(kept, replace(origin, spikes=spikes, outside_window=outside))
+    # An episode that reaches into the window is still listed whole.
+    impossible = tuple(each for each in origin.impossible if _overlaps(each, samples.times[inside]))
+    origin = replace(origin, spikes=spikes, impossible=impossible, outside_window=outside)
+    return subset_of(with_origin(samples, origin), inside)
+
+
+def _overlaps(episode: dict[str, Any], times: np.ndarray) -> bool:
+    start, stop = np.array([episode["from"], episode["to"]]).astype(times.dtype)
+    return bool(len(times) and start <= times.max() and stop >= times.min())

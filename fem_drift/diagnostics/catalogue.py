@@ -257,6 +257,18 @@ SPIKE_IN_A_TABLE = Kind(
     "was used as it stands. If it is no true reading, delete it or write NaN.",
     mimics_coarse_mesh=True,
 )
+IMPOSSIBLE_READINGS = Kind(
+    "Impossible readings",
+    "the sensor at {place} read {value:g} {when}{source}, which only a fault explains, such as a "
+    "lost sensor or an open circuit. {count:,} reading(s) were set aside. Check those next to "
+    "them, which may be false too.",
+)
+STACKED_EXPERIMENTS = Kind(
+    "Stacked experiments",
+    "{file} seems to hold several runs, since {evidence}. They were pooled as one, though nothing "
+    "shows them to be replicates. Save each run in a file of its own.",
+    mimics_coarse_mesh=True,
+)
 BOUNDARY_MISMATCH = Kind(
     "Boundary mismatch",
     "at the {side} end the data's {datum} is {found:.{digits}g}, but the problem says "

@@ -37,6 +37,7 @@ def review(
         findings += measurements.coverage(observed, estimate.resolution, has_band)
     logged = tables.of_problems(models)
     findings += tables.gaps(logged)
+    findings += tables.faults([*logged, *(data.origin.facts for data in observed)])
     findings += tables.spikes([*logged, *(data.origin.facts for data in observed)])
     for k, (model, data) in enumerate(experiments if converged else ()):
         own = [

@@ -45,6 +45,7 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
     band, logged = estimate.band, tables.of_problems([model])
     findings = [*discretisation.of_solution([model], estimate.convergence)]
     own = [] if estimate.fits[0].outliers else [series.origin.facts]  # or else they are set aside
+    findings += tables.faults([*logged, series.origin.facts])
     findings += [*tables.gaps(logged), *tables.spikes([*logged, *own])]
     if not estimate.convergence.converged:
         return findings

@@ -1,10 +1,14 @@
 """Rows of the user's tables that look like faults of the logger."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete.geometry import describe_point
 from fem_drift.forward.assembly import DiscreteModel
 
 _MOST_LINES_NAMED, _MOST_GAPS_NAMED = 5, 3
@@ -22,6 +26,26 @@ def gaps(tables: Iterable[Mapping[str, Any]]) -> Iterator[Finding]:
         if spans := [f"from {a:g} to {b:g}" for a, b in table["gaps"][:_MOST_GAPS_NAMED]]:
             yield catalogue.GAP_IN_A_TABLE(
                 file=table["file"], key=table["key"], spans=" and ".join(spans)
+            )
+
+
+def faults(tables: Iterable[Mapping[str, Any]]) -> Iterator[Finding]:
+    """Warn of stacked runs and impossible readings, given the readers' facts of each file."""
+    for table in tables:
+        if table.get("stacked"):
+            yield catalogue.STACKED_EXPERIMENTS(file=table["file"], evidence=table["stacked"])
+        for each in table.get("impossible", ()):
+            start, stop, source = each["from"], each["to"], ""
+            if each["lines"]:
+                lines = ", ".join(map(str, each["lines"][:_MOST_LINES_NAMED]))
+                more = " and more" * (each["count"] > _MOST_LINES_NAMED)
+                source = f" ({Path(each['file']).name} line {lines}{more})"
+            yield catalogue.IMPOSSIBLE_READINGS(
+                place=describe_point(np.array(each["position"])),
+                value=each["value"],
+                when=f"at {start}" if start == stop else f"and the like from {start} to {stop}",
+                source=source,
+                count=each["count"],
             )
 
 

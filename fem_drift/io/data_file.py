@@ -77,7 +77,14 @@ def _read_profile(path: Path, request: Request) -> Samples:
     noise = values[:, count + 1] if values.shape[1] > count + 1 else None
     samples = Samples(points, values[:, count], noise)
     origin = table.origin
-    if count == 1 and (table.origin.missing is None or len(values) <= _MOST_MAPPED_ROWS_SEARCHED):
-        with about(path):
-            origin = replace(table.origin, spikes=table.spikes(FEWEST_TO_SHOW_A_SPIKE))
+    if origin.missing is not None and len(values) > _MOST_MAPPED_ROWS_SEARCHED:
+        return with_origin(samples, origin)
+    with about(path):
+        runs = table.runs()
+        if runs and runs.are_replicates:
+            origin = replace(origin, notes=(runs.note,))
+        elif runs:
+            origin = replace(origin, stacked=runs.evidence)
+        if count == 1:
+            origin = replace(origin, spikes=table.spikes(FEWEST_TO_SHOW_A_SPIKE))
     return with_origin(samples, origin)

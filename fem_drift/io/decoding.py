@@ -18,7 +18,16 @@ _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 
 
 def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
-    """A file's content, or its first ``count`` bytes."""
+    """Read a file's content.
+
+    Args:
+        path: The file.
+        limit: The most bytes that it may have.
+        count: How many of the first bytes to read. By default, all.
+
+    Raises:
+        InputError: If the file is unreadable or too large.
+    """
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is not a regular file. Name a file on disk.")
@@ -45,10 +54,19 @@ def encoding_of(raw: bytes) -> str:
     return "utf-8-sig"
 
 
-def lines_of(raw: bytes) -> list[str]:
-    """The lines of text in any usual encoding, with any line ends."""
+def lines_of(raw: bytes, may_be_damaged: bool = False) -> list[str]:
+    """Decode text in any usual encoding, and split it at any line ends.
+
+    Args:
+        raw: The content of a file.
+        may_be_damaged: Whether to allow zero bytes after a sound start, as a logger leaves them
+            when its power fails.
+
+    Raises:
+        InputError: If the bytes are no text.
+    """
     text = raw.decode(encoding_of(raw), errors="replace").rstrip("\0")
-    if "\0" in text:
+    if "\0" in (text[:_PROBE_BYTES] if may_be_damaged else text):
         raise InputError("this is not a text file. Save it as UTF-8 text, or a table as .xlsx.")
     for character in _INVISIBLE:
         text = text.replace(character, "")

@@ -1,11 +1,12 @@
 """Records as loggers and spreadsheets write them, against the readings that went in."""
 
 import re
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timezone
 
 import numpy as np
 import openpyxl
 import pytest
+from loggers import COUNT, DEPTHS, HOUR, TIMES, U, assert_whole, clock, notes, table
 
 import fem_drift as fd
 from fem_drift import limits
@@ -13,45 +14,6 @@ from fem_drift.data.samples import origin_of
 from fem_drift.data.window import parse_moment, within
 from fem_drift.io.tables.coefficient import Tabulated
 from fem_drift.io.tables.reader import Request, read_table
-
-HOUR = timedelta(hours=1)
-DEPTHS = [0, 0.05, 0.35]
-COUNT = 150
-PHASE = np.arange(COUNT)[:, None] * np.pi / 24
-U = np.round(14 + np.array([3, 2, 1]) * np.sin(PHASE - np.array([0, 0.5, 1])) + PHASE / 50, 3)
-
-
-def clock(start=datetime(2024, 6, 1), step=HOUR / 2):
-    return [start + k * step for k in range(COUNT)]
-
-
-TIMES = clock()
-
-
-def table(header="time,0,0.05,0.35", row="{t},{0},{1},{2}", times=TIMES, values=U):
-    rows = [row.format(*u, t=t, k=k + 1) for k, (t, u) in enumerate(zip(times, values))]
-    return "\n".join([header, *rows]) + "\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, encoding="utf-8", **options):
-        paths = [tmp_path / f"log{k}.csv" for k in range(len(contents))]
-        for path, content in zip(paths, contents):
-            path.write_text(content, encoding=encoding)
-        return fd.read_samples(paths, **{"time": True} | options)
-
-    return read
-
-
-def assert_whole(samples, times=TIMES):
-    assert samples.times.tolist() == [t for t in times for _ in DEPTHS]
-    assert samples.points.tolist() == DEPTHS * COUNT
-    assert samples.values == pytest.approx(U.ravel(), abs=1e-9)
-
-
-def notes(samples):
-    return " ".join(origin_of(samples).notes)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ _DELIMITERS = ("\t", ";", "|", ",", None)
 _HASH = r"#(?!N/?A\b|NV\b|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"\s*(?:{_HASH}|[%!]|//)[#%!/\s]*")
 _REMARK = re.compile(rf"\s{_HASH}[^\"]*$")
+#: The mark for inches or feet closes no quotation.
+_ENDS_IN_A_LENGTH = re.compile(r"[^\"':]*\d(?:\"|''?)")
 _WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]](?!\S))?')
 
 
@@ -81,4 +83,10 @@ def _split_cells(line: str, delimiter: str | None) -> list[Cell]:
         cells = line.split(delimiter)
     if '"' not in line and "'" not in line:
         return list(map(str.strip, cells))
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    return [_unquoted(cell.strip()) for cell in cells]
+
+
+def _unquoted(cell: str) -> str:
+    if cell[-1:] in "\"'" and _ENDS_IN_A_LENGTH.fullmatch(cell):
+        return cell
+    return cell.strip("\"'").strip()

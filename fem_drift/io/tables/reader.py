@@ -2,9 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from fem_drift.io.tables.columns import (
 )
 from fem_drift.io.tables.layouts import Contents
 from fem_drift.io.tables.series.dated import read_dated
+from fem_drift.io.tables.stacking import Runs, find_runs, may_label_runs
 
 #: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
 _HEAD_BYTES = 1 << 15
@@ -49,12 +51,14 @@ class Table(NamedTuple):
 
     Attributes:
         lines_of: Gives the lines in the file of some rows; in an array, their numbers from 1.
+        unread: The cells of the other columns, which may label runs.
     """
 
     values: Floats
     dimension: int
     origin: Origin
     lines_of: Callable[[Indices], Indices]
+    unread: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def complete(self) -> "Table":
         """This without the rows that lack a reading. A memory map may get loaded."""
@@ -67,7 +71,23 @@ class Table(NamedTuple):
         if not is_missing.any():
             return self._replace(origin=origin)
         kept = np.flatnonzero(~is_missing)
-        return Table(self.values[kept], self.dimension, origin, lambda k: self.lines_of(kept[k]))
+        unread = {column: cells[kept] for column, cells in self.unread.items()}
+        return Table(
+            self.values[kept], self.dimension, origin, lambda k: self.lines_of(kept[k]), unread
+        )
+
+    def runs(self) -> Runs | None:
+        """Find several runs that are stacked in a table of one profile or field."""
+        table = self.complete()
+        points, values = table.values[:, : self.dimension], table.values[:, self.dimension]
+        x = points[:, 0]
+        if self.dimension > 1:
+            if np.sum((points == points[0]).all(axis=1)) < 2:
+                return None
+            # Runs that share their points can be compared in the order of the first.
+            _, firsts, which = np.unique(points, return_index=True, return_inverse=True, axis=0)
+            x = firsts[which.ravel()].astype(float)
+        return find_runs(x, values, table.lines_of, table.unread, "positions")
 
     def spikes(self, fewest_rows: int, at_ends: bool = False) -> tuple[dict[str, float], ...]:
         """The lone spikes of a table in one variable, as ``Origin`` records them."""
@@ -210,7 +230,22 @@ def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
         values[k] = numbers
     lines = np.array([row.line for row in body])
     table = _table(path, values, chosen, request, codes, lambda rows: lines[rows])
-    return table._replace(origin=replace(table.origin, footers=tuple(r.line for r in summaries)))
+    origin = replace(table.origin, footers=tuple(row.line for row in summaries))
+    unread = {
+        name: np.array([row.cell(i) for row in body], dtype=str)
+        for i, name in _unread_columns(outline, indices).items()
+    }
+    return table._replace(origin=origin, unread=unread)
+
+
+def _unread_columns(outline: Outline, read: list[int]) -> dict[int, str]:
+    """Name the other columns that may label runs, by their index."""
+    headers = [row for row in outline.above if len(row.cells) == outline.width]
+    return {
+        i: str(Column(i, str(headers[-1].cell(i)) if headers else ""))
+        for i in range(outline.width)
+        if i not in read and may_label_runs(row.cell(i) for row in outline.body)
+    }
 
 
 def _is_shifted(row: Row, outline: Outline, chosen: list[Column], is_spaced: bool) -> bool:
@@ -252,7 +287,8 @@ def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | Non
         lines = decoding.lines_of(decoding.read_bytes(path, limits.TABLE_BYTES))[skipped:]
         return skipped + 1 + np.flatnonzero([bool(line.strip()) for line in lines])[rows]
 
-    return _table(path, values, chosen, request, codes, lines_of)
+    unread = {name: records[str(i)] for i, name in _unread_columns(outline, read).items()}
+    return _table(path, values, chosen, request, codes, lines_of)._replace(unread=unread)
 
 
 def _map_array(path: Path, request: Request) -> Table:

@@ -17,6 +17,8 @@ _ROWS_SEARCHED = 10_000
 _ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 #: Dates are stored as fractions of a day, and filling them down a column adds up their rounding.
 _DATE_ROUNDING = timedelta(milliseconds=20)
+#: What openpyxl makes of 24:00 in a cell that is formatted as a time of day.
+_END_OF_DAY = datetime(1900, 1, 1)
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
 #: A formula over a stretch of one column, such as =AVERAGE(B2:B21).
 _SUMMARY = re.compile(r"(?i)=(?:_xlfn\.)?[A-Z.]+\((?:\d+,)?\$?([A-Z]+)\$?(\d+):\$?\1\$?(\d+)\)")
@@ -120,6 +122,11 @@ def _sums_up_rows_above(cell: Any) -> bool:
 def _cell(item: Any) -> Cell:
     if isinstance(item, int | float) and not isinstance(item, bool):
         return float(item)
+    if item == _END_OF_DAY:
+        item = timedelta(days=1)
+    if isinstance(item, timedelta):
+        minutes, seconds = divmod(round(item.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
     if isinstance(item, datetime) and (late := item + _DATE_ROUNDING).microsecond <= (
         2 * _DATE_ROUNDING.microseconds
     ):

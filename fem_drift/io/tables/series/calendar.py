@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Indices, Mask
-from fem_drift.data import dates
+from fem_drift.data import dates, zones
 from fem_drift.data.times import DATE_TYPE, as_times, describe_time
 from fem_drift.errors import InputError
 
@@ -29,11 +29,17 @@ _NAMES = {"d": "day", "m": "month", "y": "year"}
 
 
 class Dates(NamedTuple):
-    """A column of dates as the clock showed them, their offsets from UTC if any, and remarks."""
+    """A column of dates as the clock showed them.
+
+    Attributes:
+        offsets: Each date's offset from UTC, if it is known.
+        zones: The zones that the dates name.
+    """
 
     times: np.ndarray
     offsets: np.ndarray | None
     notes: tuple[str, ...] = ()
+    zones: tuple[str, ...] = ()
 
 
 class _Candidate(NamedTuple):
@@ -46,6 +52,10 @@ class _Candidate(NamedTuple):
     @property
     def is_garbled(self) -> bool:
         return any(order in dates.GARBLED_ORDERS for order in self.orders)
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(order in dates.MIXED_ORDERS for order in self.orders)
 
     def first_difference(self, other: "_Candidate") -> int:
         return int(np.argmax(self.times != other.times))
@@ -102,6 +112,16 @@ def _distinct(texts: Sequence[str]) -> tuple[list[str], Indices]:
     return list(numbers), which
 
 
+def _midnights_that_end_a_day(days: Indices, clocks: np.ndarray) -> Mask:
+    """Find the rows in which a logger wrote 00:00 for 24:00, under the date of the old day."""
+    is_new = np.r_[True, (np.diff(days) != 0) | (clocks[1:] != clocks[:-1])]
+    days, hours = days[is_new], clocks[is_new] / _HOUR
+    is_last = (hours == 0) & np.r_[(np.diff(days) != 0) & (hours[1:] > 0), True]
+    # Midnight also comes last where the newest row comes first, but there the hours fall.
+    follows_a_rise = (days[2:] == days[:-2]) & (hours[1:-1] > hours[:-2])
+    return is_last[np.cumsum(is_new) - 1] & np.any(is_last[2:] & follows_a_rise)
+
+
 class _Column:
     def __init__(self, texts: Sequence[str], lines: Indices) -> None:
         self._texts, self._lines = texts, lines
@@ -118,6 +138,8 @@ class _Column:
         if len(self._spellings) > _MOST_SPELLINGS:
             raise InputError(f"the dates are spelt in {len(self._spellings)} ways. Use one.")
         self._new_days = np.flatnonzero(np.diff(self._which_day))
+        self._late_midnights = _midnights_that_end_a_day(self._which_day, self._clocks)
+        self._clocks[self._late_midnights] = _DAY
 
     def fault(self, row: int, complaint: str) -> InputError:
         return InputError(f"line {self._lines[row]}: {self._texts[row][:40]!r} {complaint}")
@@ -125,19 +147,25 @@ class _Column:
     def read(self, order: str | None) -> Dates:
         choices = [_allowed(orders, order) for orders in self._spellings.values()]
         candidates = [self._candidate(orders) for orders in product(*choices)]
+        # Mixed orders fit any date, even a mistyped one, so they must space the dates better.
+        to_beat = max((each.is_even.sum() for each in candidates if not each.is_mixed), default=-1)
+        candidates = [c for c in candidates if not c.is_mixed or c.is_even.sum() > to_beat]
         best, notes = self._choose(candidates)
-        return Dates(best.times, self._offsets(), notes)
-
-    def _offsets(self) -> np.ndarray | None:
-        zones, which = _distinct(self._zones)
-        offsets = np.array(list(map(dates.read_zone, zones)), _SPAN_TYPE)[which]
+        if self._late_midnights.any():
+            row = int(self._late_midnights.argmax())
+            notes += (
+                f"Midnight has the date of the day that it ends, as on line {self._lines[row]}. "
+                "It was read as 24:00.",
+            )
+        names, which = _distinct(self._zones)
+        offsets = np.array([zones.offset_of(name, names) for name in names], _SPAN_TYPE)[which]
+        is_unknown = np.isnat(offsets)
         # One name throughout is one clock, whichever it is.
-        if len(zones) == 1 and np.isnat(offsets[0]):
-            return None
-        if np.isnat(offsets).any():
+        if len(names) > 1 and is_unknown.any():
             complaint = "has no known time zone, and others differ. Write offsets such as +01:00."
-            raise self.fault(int(np.isnat(offsets).argmax()), complaint)
-        return offsets
+            raise self.fault(int(is_unknown.argmax()), complaint)
+        known = None if is_unknown.any() else offsets
+        return Dates(best.times, known, notes, tuple(filter(None, names)))
 
     def _candidate(self, orders: tuple[str, ...]) -> _Candidate:
         order_of = dict(zip(self._spellings, orders))
@@ -197,8 +225,8 @@ class _Column:
         return self.fault(row, f"is ambiguous. It is {first}, and {second}. Say which.")
 
     def _explain_garbling(self, mended: _Candidate, written: _Candidate) -> str:
-        """Dates that a spreadsheet left as text show what the others were. Otherwise, ask."""
-        if all(order in dates.GARBLED_ORDERS for order in mended.orders):
+        """Say how garbled dates were mended, or refuse if no sound ones show what they were."""
+        if all(order in dates.MISREAD_ORDERS for order in mended.orders):
             raise InputError(f"{self._doubt(mended, written)} Only the first is evenly spaced.")
         row = mended.first_difference(written)
         return (
@@ -216,4 +244,6 @@ def _allowed(orders: list[str], stated: str | None) -> list[str]:
 
 
 def _in_words(order: str) -> str:
+    if order in dates.MIXED_ORDERS:
+        return "day/month/year or month/day/year"
     return "written" if order == "named" else "/".join(_NAMES[letter] for letter in order[-3:])

@@ -24,6 +24,10 @@ _SUNDAY = 6
 _EVEN_STEPS = 3
 #: Steps are even within this many hours, which allows for a logger's rounded seconds.
 _JITTER = 5 / 3600
+#: A pause this long in a log of hours or minutes is no outage, but another clock or campaign.
+_YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
+#: A campaign has at least this share of the readings.
+_LEAST_CAMPAIGN_SHARE = 0.1
 
 
 class _Change(NamedTuple):
@@ -79,6 +83,43 @@ def on_one_clock(
         for record in records
     ]
     return records, offset, notes
+
+
+def without_unset_clock(records: list[SensorRecord]) -> tuple[list[SensorRecord], list[str]]:
+    """Leave out the rows from before a logger's clock was set, and say which they were.
+
+    Such a clock starts on a New Year's Day, years away from the other readings.
+
+    Raises:
+        InputError: If a sensor has no other rows, or a few rows lie as far off on another day.
+    """
+    if not records[0].is_dated:
+        return records, []
+    times = np.unique(np.concatenate([record.times for record in records]))
+    spells = np.split(times, 1 + np.flatnonzero(np.diff(times) > _YEAR))
+    steps = np.concatenate([np.abs(np.diff(record.times)) for record in records])
+    if len(spells) == 1 or not len(steps) or np.median(steps) >= _DAY:
+        return records, []
+    notes = []
+    for spell in spells:
+        masks = [(each.times >= spell[0]) & (each.times <= spell[-1]) for each in records]
+        first, mask = next(pair for pair in zip(records, masks) if pair[1].any())
+        lines, start = first.lines[mask], describe_time(spell[0])
+        where = f"line {lines[0]}" + f" to {lines[-1]}" * (len(lines) > 1)
+        # In local time, 1970 may begin on New Year's Eve.
+        is_unset = start[5:10] in ("01-01", "12-31") and len(spell) > 1 and spell is not spells[-1]
+        if is_unset and not any(each.all() for each in masks):
+            records = [each.take(~mask) for each, mask in zip(records, masks)]
+            notes.append(
+                f"{first.path.name}, {where}: the clock was not yet set, and showed {start}. "
+                "Those rows were left out."
+            )
+        elif is_unset or len(spell) < _LEAST_CAMPAIGN_SHARE * len(times):
+            raise InputError(
+                f"{first.path}: {where}: {start} is over a year from the other dates, as if the "
+                "clock had not been set. Correct the dates, or leave them out with --window."
+            )
+    return records, notes
 
 
 def _without_clock_changes(records: list[SensorRecord]) -> tuple[list[SensorRecord], list[str]]:

@@ -8,8 +8,10 @@ from fem_drift.data.samples import Origin
 from fem_drift.errors import InputError
 from fem_drift.io.tables.columns import Choice, Column
 from fem_drift.io.tables.series import clocks, sensors
+from fem_drift.io.tables.series.cleaning import without_impossible
+from fem_drift.io.tables.series.headers import quantity_in
 from fem_drift.io.tables.series.record import SensorRecord
-from fem_drift.io.tables.series.screening import require_sound_times
+from fem_drift.io.tables.series.screening import require_sound_times, with_one_rounding
 from fem_drift.io.tables.series.sensors import Layout
 from fem_drift.io.tables.series.sheet import Sheet, load_sheet
 from fem_drift.io.tables.series.stamps import read_stamps, time_columns
@@ -39,7 +41,14 @@ def read_dated(
     (whole,) = sensors.wide_records(sheet, Layout([], [value]), stamps, [0.0])
     (record,), utc_offset, notes = clocks.on_one_clock([whole.take(~np.isnat(whole.times))])
     record = record.take(~np.isnan(record.values))
+    if not len(record.times):
+        raise InputError("every row has a missing value in one of the columns read.")
+    is_temperature = record.unit is not None or quantity_in(value.label) == "temperature"
+    (record,), impossible = without_impossible([record], is_temperature)
     if len(record.times) >= _FEWEST_IN_A_LOG:
+        (record,), unset = clocks.without_unset_clock([record])
+        notes += unset
+        record = with_one_rounding(record)
         require_sound_times(record)
         _, firsts = np.unique(np.c_[record.times.astype(float), record.values], True, axis=0)
         record = record.take(np.sort(firsts))
@@ -51,7 +60,8 @@ def read_dated(
         footers=sheet.footers,
         is_dated=True,
         utc_offset=utc_offset,
-        notes=(*stamps.notes, *notes),
+        notes=(*sheet.notes, *stamps.notes, *notes),
+        impossible=impossible,
     )
 
 

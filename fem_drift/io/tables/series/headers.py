@@ -10,15 +10,23 @@ import numpy as np
 from fem_drift.errors import InputError
 from fem_drift.io.tables import cells
 
-_METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0, "in": 0.0254, "ft": 0.3048}
-_LENGTH_UNIT = rf"({'|'.join(_METRES)})(?![^\W\d_]|/)"
+_METRES = {
+    **{"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0},
+    **dict.fromkeys(["inches", "inch", "in", '"', "''", "″", "”"], 0.0254),
+    **dict.fromkeys(["feet", "foot", "ft", "'", "′"], 0.3048),
+}
+# In "probe 2 in sand", "in" is no unit.
+_LENGTH_UNIT = rf"(?!in (?!de|bel|bgs)[a-z]{{3}})({'|'.join(_METRES)})(?![^\W\d_]|/)"
 # The dash of T-10cm joins words, and that of T_-10cm is a sign.
 _NUMBER = r"((?:(?<![^\W_])[-−])?(?:\d+(?:[.,]\d+)?|(?<!\w)\.\d+))"
 _LENGTH = re.compile(rf"(?i){_NUMBER}[ _]?[(\[]?{_LENGTH_UNIT}")
 _UNIT_AT_END = re.compile(rf"(?i)[ _(\[/,]+(?:in )?{_LENGTH_UNIT}[)\]]?$")
 _BARE = re.compile(r"(?i)(?:(?:x|z|depth)\s*[=: _]\s*)?([-−+]?[\d.,]+(?:e[-+]?\d+)?)(?: \[.*\])?")
-#: Before a length, this makes it a range or a fraction, as in 0-5cm, T_2_5cm or T2p5cm.
-_DOUBTFUL_START = re.compile(r"(?:^T?|[_ ])\d+[-_]$|\dp$")
+#: Before a length, this makes it a range or a fraction, as in 0-5cm, 1/2 in, T_2_5cm or T2p5cm.
+_DOUBTFUL_START = re.compile(
+    r"(?:^T?|[_ (\[])[-\d.,]*\d(?:_| ?[-−] ?)$|\d(?:p|[ _]?(?:[–—/~…]|\.\.|to|bis|à|a)[ _]?)$"
+)
+_BARE_RANGE = re.compile(r"[\d.,]+ ?(?:[-–—]|to) ?[\d.,]+(?: \[.*\])?")
 _TIME_UNITS = {
     "s": "s|secs?|seconds?",
     "min": "mins?|minutes?",
@@ -31,10 +39,23 @@ _TEMPERATURE = re.compile(
     r"(?:[°º˚*\ufffd¡]\s?|(?i:deg(?:rees?)?)[ _.]?)([CFcf])(?![a-z])|[(\[]([CFK])[)\]]|_([CF])$"
     r"|(?i:(c)elsius|(f)ahrenheit|(k)elvin)|^([CFK])$|, ([CF]) \("
 )
+#: The parameter codes of the U.S. Geological Survey for the temperature of water.
+_USGS_UNITS = {"00010": "°C", "00011": "°F"}
 _HOUSEKEEPING = re.compile(
-    r"(?i)bat+(?:ery|erie|_?v|\b|_)|volt|p_?temp|panel|rssi|signal|status|flag|\bqc\b|_qc|serial\b"
-    r"|(?<![a-z])t?air|[(\[, ]m?V[)\] ]|_(?:std|sd|min|max|tm[xn])(?![a-z])"
+    r"(?i)bat+(?:ery|erie|_?v|\b|_)|volt|panel|rssi|signal|status|flags?(?![a-z])|\bqc\b|_qc"
+    r"|(?<![a-z])(?:p_?temp|t?air)|[(\[, ]m?V[)\] ]|_(?:std|sd|min|max|tm[xn])(?![a-z])"
+    r"|time.of.m(?:ax|in)|^(?:ms|(?:serial|site|station|logger)(?:[ _]?(?:no|nr|id|number))?)\.?$"
 )
+#: What probes log beside the quantity that is carried, or in its place.
+_QUANTITIES = {
+    "moisture": r"vwc|swc|sm|wc|theta|(?:soil)?moist\w*|water.content|\w*feuchte|humedad|m[3³]/m",
+    "humidity": r"rh|humid\w*",
+    "electrical conductivity": r"ec|(?:sp)?cond(?:uctivity)?|[µμumd]s/c?m",
+    "pressure": r"press\w*|\w*druck|level|head|dh|[kh]pa|mbar|psi|potential|suction",
+    "oxygen": r"o2|oxygen",
+    "light": r"lux|light",
+    "temperature": r"t|\w*temp\w*",
+}
 _COUNTER = re.compile(r"(?i)(?:#|№|n°|no|nr|record|recnbr|index|row|line|scan|id)\.?(?: \[.*\])?")
 
 
@@ -48,7 +69,7 @@ class Position(NamedTuple):
 def position_in(label: str) -> Position | None:
     """The position in a header such as 0.05, "5 cm" or T_10cm."""
     lengths = list(_LENGTH.finditer(label))
-    if len(lengths) == 1 and not _DOUBTFUL_START.search(label[: lengths[0].start()]):
+    if len(lengths) == 1 and not has_unclear_position(label):
         number = float(lengths[0][1].replace(",", ".").replace("−", "-"))
         return Position(float(in_metres(number, lengths[0][2])), True)
     bare = _BARE.fullmatch(label.strip())
@@ -56,9 +77,27 @@ def position_in(label: str) -> Position | None:
     return None if value is None else Position(value, False)
 
 
-def quantity_in(label: str) -> str:
-    """A header without its position and other numbers, such as "vwc" of VWC_5cm."""
+def has_unclear_position(label: str) -> bool:
+    """Tell whether a header has lengths that give no one position, as in "4-6 cm" or "1/2 in"."""
+    lengths = list(_LENGTH.finditer(label))
+    if len(lengths) != 1:
+        return bool(lengths or _BARE_RANGE.fullmatch(label))
+    return bool(_DOUBTFUL_START.search(label[: lengths[0].end(1)].rstrip("0123456789.,")))
+
+
+def name_in(label: str) -> str:
+    """Strip a header of its position and other numbers, which leaves "vwc" of VWC_5cm."""
     return re.sub(r"[\W\d_]", "", _LENGTH.sub("", label)).lower()
+
+
+def quantity_in(label: str) -> str | None:
+    """Name the quantity that a header speaks of, if it is a usual one."""
+    if temperature_unit_in(label) in ("°C", "°F") and "_" not in label[-2:]:
+        return "temperature"
+    for quantity, words in _QUANTITIES.items():
+        if re.search(rf"(?i)(?<![^\W\d_])(?:{words})(?![^\W\d_])", label):
+            return quantity
+    return None
 
 
 def in_metres(lengths: float | np.ndarray, unit: str) -> np.ndarray:
@@ -66,12 +105,17 @@ def in_metres(lengths: float | np.ndarray, unit: str) -> np.ndarray:
     return np.round(np.multiply(lengths, _METRES[unit.lower()]), 12)
 
 
+def listed(sensors: str | Sequence[str | float]) -> Sequence[str | float]:
+    """Split the positions that the user gave into one item each."""
+    if isinstance(sensors, str):
+        return sensors.split(",")
+    return sensors if isinstance(sensors, Sequence | np.ndarray) else [sensors]
+
+
 def parse_sensors(sensors: str | Sequence[str | float]) -> list[Position]:
-    """The positions that the user gave."""
-    if not isinstance(sensors, str | Sequence | np.ndarray):
-        sensors = [sensors]
+    """Read the positions that the user gave."""
     positions = []
-    for item in sensors.split(",") if isinstance(sensors, str) else sensors:
+    for item in listed(sensors):
         position = position_in(str(item)) if isinstance(item, str | Real) else None
         if position is None:
             raise InputError(
@@ -108,6 +152,8 @@ def temperature_unit_in(label: str, others: Sequence[str] = ()) -> str | None:
     Args:
         others: The headers beside it. After Probe_A and Probe_B, the letter of Probe_C is no unit.
     """
+    if coded := re.fullmatch(r"\d+_(\d{5})(?:_\d{5})?", label):
+        return _USGS_UNITS.get(coded[1])
     if not (found := _TEMPERATURE.search(label)):
         return None
     start, stop = found.span(found.lastindex or 0)

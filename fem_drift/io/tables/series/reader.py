@@ -1,11 +1,14 @@
 """Read a series from one file or several."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from fem_drift.data import zones
 from fem_drift.data.samples import Origin, Samples, with_origin
 from fem_drift.data.window import Window
 from fem_drift.errors import InputError, about
@@ -40,8 +43,19 @@ class _File(NamedTuple):
 
 
 def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
-    """The readings of all files, sorted by time and position."""
-    files = [_open(path, request) for path in paths]
+    """Read the readings of all files, and sort them by time and position.
+
+    Args:
+        paths: The files, in the order of ``request.sensors``.
+        request: What the user said of them.
+
+    Raises:
+        InputError: If a file is unreadable or ambiguous, or the files do not go together.
+    """
+    sheets = [sheet for path in paths for sheet in _sheets(path, request)]
+    choices, request = _share_out_columns(sheets, request)
+    files = [_open(sheet, request._replace(columns=choice)) for sheet, choice in choices]
+    files = _with_zones_settled(files)
     require_few_enough(sum(len(f.sheet.rows) * len(f.layout.values) for f in files))
     _require_alike(files)
     records, origin = _records(files, request)
@@ -58,12 +72,52 @@ def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
         np.concatenate(sigmas)[order] if sigmas else None,
         times=times[order],
     )
-    return with_origin(samples, origin)
+    lines = np.hstack(
+        [[np.full_like(each.lines, origin.paths.index(each.path)), each.lines] for each in records]
+    )
+    return with_origin(samples, replace(origin, lines=lines[:, order].astype(np.int32)))
 
 
-def _open(path: Path, request: SeriesRequest) -> _File:
+def _sheets(path: Path, request: SeriesRequest) -> list[Sheet]:
+    """Load the table of a file, or the tables that stand side by side in it."""
     with about(path):
         sheet = load_sheet(path, request.sheet, request.mark, request.date_format)
+        return sensors.side_by_side(sheet) if request.time in (None, True) else [sheet]
+
+
+def _share_out_columns(
+    sheets: list[Sheet], request: SeriesRequest
+) -> tuple[list[tuple[Sheet, Choice | None]], SeriesRequest]:
+    """Give each table the named columns that it has, where they are spread over several.
+
+    The request comes back with the positions in the order in which the columns are then read.
+    """
+    everywhere = [(sheet, request.columns) for sheet in sheets]
+    if request.columns is None or len(sheets) == 1:
+        return everywhere, request
+    given = request.columns
+    keys = [str(key).strip() for key in (given.split(",") if isinstance(given, str) else given)]
+    is_one_file = len({sheet.path for sheet in sheets}) == 1
+    if any(map(str.isdecimal, keys)) and not is_one_file:
+        return everywhere, request  # each file has its own column 2
+    shares = [[key for key in keys if _has_column(sheet, key)] for sheet in sheets]
+    read = [key for share in shares for key in share]
+    idle = {sheet.path for sheet in sheets} - {s.path for s, share in zip(sheets, shares) if share}
+    if idle or set(read) != set(keys) or all(share == keys for share in shares):
+        return everywhere, request
+    if request.sensors is not None and len(listed := headers.listed(request.sensors)) == len(keys):
+        request = request._replace(sensors=[listed[keys.index(key)] for key in read])
+    return [(sheet, share) for sheet, share in zip(sheets, shares) if share], request
+
+
+def _has_column(sheet: Sheet, key: str) -> bool:
+    with suppress(InputError):
+        return bool(sheet.find([key], sheet.columns))
+    return False
+
+
+def _open(sheet: Sheet, request: SeriesRequest) -> _File:
+    with about(sheet.path):
         times = time_columns(sheet, request.time)
         has_sensors = request.sensors is not None
         layout = sensors.find_layout(sheet, times, request.columns, request.dimension, has_sensors)
@@ -73,7 +127,33 @@ def _open(path: Path, request: SeriesRequest) -> _File:
                 "needed. Save a row for each reading, and name its coordinates with --columns."
             )
         sheet.keep_readings(times[0], [*layout.coordinates, *layout.values])
-        return _File(sheet, times, layout, read_stamps(sheet, times, request.date_format))
+        stamps = read_stamps(sheet, times, request.date_format)
+        if not layout.coordinates and stamps.lacks_times_of_day:
+            raise InputError(
+                f"many rows share each date in column {times[0]}, and no time of day was found. "
+                "Name the columns of both, as in --time 1,2, and write times like 14:30."
+            )
+        return _File(sheet, times, layout, stamps)
+
+
+def _with_zones_settled(files: list[_File]) -> list[_File]:
+    """Give offsets to the dates whose zone only the other files explain, as CDT explains CST."""
+    names = sorted({name for file in files for name in file.stamps.zones})
+    if len(names) < 2 and all(file.stamps.offsets is None for file in files):
+        return files  # one clock, whichever it is
+    settled = []
+    for file in files:
+        stamps = file.stamps
+        if stamps.offsets is None and stamps.zones:
+            stamps = stamps._replace(offsets=zones.offsets_at(stamps.times, stamps.zones[0], names))
+            if stamps.offsets is None:
+                raise InputError(
+                    f"{file.sheet.path}: the time zone {stamps.zones[0]} has no one offset from "
+                    "UTC, and other files are in other zones. Write an offset or a place in the "
+                    'header of the dates, as in "Date (UTC-06:00)" or "Date (America/Chicago)".'
+                )
+        settled.append(file._replace(stamps=stamps))
+    return settled
 
 
 def _holds_replicates(file: _File) -> bool:
@@ -105,9 +185,10 @@ def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRec
     positions = [] if is_long else _positions(files, request.sensors)
     has_unit = _have_a_unit(files, positions)
     places = iter(position.value for position in positions)
+    paths = tuple(dict.fromkeys(file.sheet.path for file in files))
     records, columns_read, notes = [], [], []
     for sheet, times, layout, stamps in files:
-        source = f"{sheet.path.name}: " if len(files) > 1 else ""
+        source = f"{sheet.path.name}: " if len(paths) > 1 else ""
         columns_read += [f"{source}{column} as the time" for column in times]
         with about(sheet.path):
             if is_long:
@@ -116,31 +197,35 @@ def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRec
             else:
                 own = [next(places) for _ in layout.values]
                 records += sensors.wide_records(sheet, layout, stamps, own)
+                if request.columns is None and request.sensors is None:
+                    sensors.require_like_readings(layout.values, records[-len(own) :])
                 unit = " m" if has_unit else ""
                 columns_read += [f"{source}{c} at {x:g}{unit}" for c, x in zip(layout.values, own)]
-        notes += [source + note for note in stamps.notes]
+        notes += [source + note for note in (*sheet.notes, *stamps.notes)]
         if not is_long and sensors.headers_contradict(layout, own):
             notes.append(f"{source}--sensors overrules the positions in the headers.")
         if layout.left_out:
             listing = ", ".join(map(str, layout.left_out))
             notes.append(f"{source}These columns were not taken for sensors: {listing}.")
-    units = {record.unit for record in records} - {None}
-    if len(units) > 1:
-        converted = " and ".join(sorted(map(str, units - {"°C"})))
-        notes.append(f"The readings in {converted} were converted to °C.")
-        records, units = list(map(sensors.in_celsius, records)), {"°C"}
+    records, value_unit, conversions = sensors.in_one_unit(records)
+    quantities = {headers.quantity_in(c.label) for file in files for c in _value_columns(file)}
     origin = Origin(
         files[0].sheet.path,
-        labels=_labels(files[0].layout, next(iter(units), None)),
+        labels=_labels(files[0].layout, value_unit),
         columns_read=tuple(columns_read),
         footers=files[0].sheet.footers,
-        paths=tuple(file.sheet.path for file in files),
+        paths=paths,
         length_unit="m" if has_unit else None,
         time_unit=files[0].stamps.unit,
         is_dated=records[0].is_dated,
-        notes=tuple(notes),
+        notes=(*notes, *conversions),
+        is_temperature=value_unit is not None or quantities == {"temperature"},
     )
     return records, origin
+
+
+def _value_columns(file: _File) -> list[Column]:
+    return file.layout.values[:1] if file.layout.coordinates else file.layout.values
 
 
 def _positions(files: list[_File], given: str | Sequence[str | float] | None) -> list[Position]:

@@ -1,6 +1,7 @@
 """The readings of one sensor in one file."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ class SensorRecord:
         values: NaN where a reading is missing.
         offsets: Each date's offset from UTC, if the file states it.
         unit: °C, °F or K, if the file states it.
+        unread: The cells of the other columns, which may label runs.
     """
 
     path: Path
@@ -31,11 +33,13 @@ class SensorRecord:
     sigma: Floats | None = None
     unit: str | None = None
     is_scattered: bool = False
+    unread: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def take(self, rows: Indices | Mask) -> "SensorRecord":
-        """Some of these readings."""
+        """Keep some of these readings."""
         arrays = {name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
-        return replace(self, **arrays)  # type: ignore[arg-type]
+        unread = {column: cells[rows] for column, cells in self.unread.items()}
+        return replace(self, unread=unread, **arrays)  # type: ignore[arg-type]
 
     @property
     def is_dated(self) -> bool:

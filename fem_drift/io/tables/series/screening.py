@@ -1,11 +1,12 @@
 """Check a sensor's readings for bad times, repeats, gaps, spikes and a death."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fem_drift._typing import Mask
+from fem_drift._typing import Floats, Mask
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE, lone_spikes
 from fem_drift.data.times import describe_time
 from fem_drift.discrete.geometry import describe_point
@@ -25,6 +26,8 @@ _LIVELY_SHARE = 0.1
 _LIVELY_RANGE = 8
 #: A pause is worth a remark if it lasts this many usual steps.
 _GAP_STEPS = 12
+#: Readings are compared to this many decimals.
+_MOST_DECIMALS = 9
 
 
 def require_sound_times(record: SensorRecord) -> None:
@@ -70,6 +73,25 @@ def _require_no_stray_date(record: SensorRecord) -> None:
             )
 
 
+def with_one_rounding(record: SensorRecord) -> SensorRecord:
+    """Give repeated rows their first value, if a later download only rounded them otherwise."""
+    if record.is_scattered or np.all(record.times[1:] >= record.times[:-1]):
+        return record
+    _, firsts, which = np.unique(record.times, return_index=True, return_inverse=True)
+    values = record.values[firsts][which]
+    return replace(record, values=values) if _agree(values, record.values) else record
+
+
+def _agree(one: Floats, other: Floats) -> bool:
+    """Tell whether each pair of readings differs by less than the last digit of the coarser."""
+    pairs = np.array([one, other])[:, one != other]
+    digit = np.zeros(pairs.shape[1])
+    for decimals in range(_MOST_DECIMALS, -1, -1):
+        is_round = np.abs(np.round(pairs, decimals) - pairs) < 0.1**_MOST_DECIMALS
+        digit[is_round.any(axis=0)] = 0.1**decimals
+    return bool(np.all(np.abs(pairs[0] - pairs[1]) < 0.99 * digit))
+
+
 def without_repeats(records: list[SensorRecord]) -> tuple[list[SensorRecord], int]:
     """The records sorted by time, less the readings that overlapping downloads repeat."""
     kept, count = [], 0
@@ -92,7 +114,7 @@ def _repeated_from(other: SensorRecord, record: SensorRecord) -> Mask:
     """The readings that two files share. If some differ, they are two sensors at one place."""
     at = np.searchsorted(other.times, record.times).clip(max=len(other.times) - 1)
     is_shared = other.times[at] == record.times
-    return is_shared & np.all(other.values[at][is_shared] == record.values[is_shared])
+    return is_shared & _agree(other.values[at][is_shared], record.values[is_shared])
 
 
 def stuck(record: SensorRecord) -> Mask:
@@ -102,7 +124,8 @@ def stuck(record: SensorRecord) -> Mask:
     stops = np.r_[starts[1:], len(record.values)]
     if not record.is_dated or record.is_scattered or len(starts) < _FEWEST_STUCK:
         return is_stuck
-    resolution = np.diff(np.unique(record.values)).min()
+    # Means of several readings have a few steps that are finer than the sensor's own.
+    resolution = np.quantile(np.abs(np.diff(record.values[starts])), _LIVELY_SHARE, method="lower")
     lengths = stops - starts
     durations = record.times[stops - 1] - record.times[starts]
     for k in np.flatnonzero((lengths >= _FEWEST_STUCK) & (durations >= _SHORTEST_STUCK)):
@@ -125,7 +148,8 @@ def remarks(records: list[SensorRecord]) -> Iterator[str]:
     for record in records:
         places.setdefault(describe_point(record.points[0]), []).append(record.times)
         if len(record.times) >= _FEWEST_STUCK and np.ptp(record.values) == 0:
-            yield f"{record.name} reads {record.values[0]:g} throughout. If it is dead, leave it out."
+            level = record.values[0]
+            yield f"{record.name} reads {level:g} throughout. If it is dead, leave it out."
         if (shared := np.flatnonzero(record.times[1:] == record.times[:-1])).size:
             twice.setdefault(record.path.name, record.lines[shared[0] + 1])
     for name, line in twice.items():
@@ -161,13 +185,12 @@ def spikes(record: SensorRecord) -> Iterator[dict[str, Any]]:
         elapsed / _HOUR if record.is_dated else elapsed, record.values, False
     )
     for row, near in zip(rows, expected):
+        time = record.times[row]
         yield {
             "file": str(record.path),
             "line": int(record.lines[row]),
             "value": float(record.values[row]),
             "neighbours": float(near),
             "position": record.points[row].tolist(),
-            "time": describe_time(record.times[row])
-            if record.is_dated
-            else float(record.times[row]),
+            "time": describe_time(time) if record.is_dated else float(time),
         }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
+from fem_drift.data.impossible import to_celsius
 from fem_drift.data.missing import USUAL_CODES, MissingValues
 from fem_drift.errors import InputError
 from fem_drift.io.tables.columns import Choice, Column, choose, dimension_of, is_position, is_time
@@ -21,8 +22,6 @@ from fem_drift.io.tables.series.stamps import Stamps
 _MOST_SENSORS = 1000
 #: With two sensors or more, a long table has at most this share of distinct times in its rows.
 _MOST_DISTINCT_TIMES = 0.6
-#: A thermistor that has come off reads absolute zero.
-_OPEN_CIRCUIT = -273.15
 
 
 class Layout(NamedTuple):
@@ -66,6 +65,24 @@ def _unit_of(column: Column, among: Sequence[Column]) -> str | None:
     return headers.temperature_unit_in(column.label, [each.label for each in among])
 
 
+def _is_placed(column: Column) -> bool:
+    return bool(headers.position_in(column.label)) or headers.has_unclear_position(column.label)
+
+
+def _is_no_temperature(column: Column) -> bool:
+    return headers.quantity_in(column.label) not in (None, "temperature")
+
+
+def side_by_side(sheet: Sheet) -> list[Sheet]:
+    """Split a table in which each sensor, or each like group, follows its own column of dates."""
+    blocks = sheet.blocks()
+    if len(blocks) < 2 or sheet.dates[:1] != blocks[0].dates:
+        return [sheet]
+    counts = {len(measured_columns(block, [])) for block in blocks}
+    is_whole = sum(counts) * len(blocks) == len(measured_columns(sheet, []))
+    return blocks if len(counts) == 1 and 0 not in counts and is_whole else [sheet]
+
+
 def find_layout(
     sheet: Sheet,
     times: Sequence[Column],
@@ -84,13 +101,13 @@ def find_layout(
         chosen = sheet.find(choice, [column for column in others if column not in times])
         if len(set(chosen)) < len(chosen):
             raise InputError("--columns names a column twice. Name each once.")
-        if has_sensors or all(headers.position_in(column.label) for column in chosen):
+        if has_sensors or all(map(_is_placed, chosen)):
             return Layout([], chosen)
         # Readings that were taken for positions would give a wrong answer in silence.
         if len(chosen) < 2 or _seem_to_be_sensors(chosen):
             raise _no_positions(chosen)
         return _long(choose(chosen, [column.index + 1 for column in chosen], dimension), dimension)
-    placed = [column for column in measured if headers.position_in(column.label)]
+    placed = list(filter(_is_placed, measured))
     if not placed and not has_sensors and any(is_position(c.label) for c in measured):
         first = [column for column in measured if is_position(column.label)]
         ordered = first + [column for column in measured if column not in first]
@@ -100,6 +117,8 @@ def find_layout(
     thermometers = [column for column in sensors if _unit_of(column, measured)]
     if thermometers:
         sensors = [c for c in sensors if c in thermometers or c in placed]
+    elif any(headers.quantity_in(column.label) == "temperature" for column in sensors):
+        sensors = [c for c in sensors if c in placed or not _is_no_temperature(c)]
     if not has_sensors:
         sensors = [column for column in sensors if column in placed] or sensors
     if not sensors:
@@ -117,15 +136,41 @@ def _require_a_row_for_each_time(sheet: Sheet, times: Sequence[Column]) -> None:
 
 
 def _require_one_quantity(placed: list[Column]) -> None:
-    """Refuse columns such as VWC_5cm and T_5cm, which are no replicates."""
+    """Refuse columns such as VWC_5cm beside T_10cm, or two names at one position."""
     first_at: dict[Position | None, Column] = {}
     for column in placed:
-        other = first_at.setdefault(headers.position_in(column.label), column)
-        if headers.quantity_in(other.label) != headers.quantity_in(column.label):
-            raise InputError(
-                f"columns {other} and {column} seem to hold different quantities at one position. "
-                "Name the sensors to read with --columns."
-            )
+        position = headers.position_in(column.label)
+        other = first_at.setdefault(position, column)
+        if position and headers.name_in(other.label) != headers.name_in(column.label):
+            raise _different_quantities(other, column)
+    for column in filter(_is_no_temperature, placed):
+        for other in placed:
+            if headers.quantity_in(other.label) != headers.quantity_in(column.label):
+                raise _different_quantities(other, column)
+
+
+def require_like_readings(columns: Sequence[Column], records: Sequence[SensorRecord]) -> None:
+    """Refuse a column that is unlike all the others both in its name and in its readings."""
+    names = [headers.name_in(column.label) for column in columns]
+    usual = max(names, key=names.count)
+    alike = np.concatenate([each.values for each, name in zip(records, names) if name == usual])
+    if names.count(usual) < 2 or np.isnan(alike).all():
+        return
+    low, high = np.nanquantile(alike, [0.05, 0.95])
+    for column, name, record in zip(columns, names, records):
+        is_named_alike = name == usual or headers.quantity_in(column.label) == "temperature"
+        # The stream or the inlet may well be named and read unlike the rest.
+        if is_named_alike or not record.points.any() or np.isnan(record.values).all():
+            continue
+        if np.nanmin(record.values) > 2 * high - low or np.nanmax(record.values) < 2 * low - high:
+            raise _different_quantities(columns[names.index(usual)], column)
+
+
+def _different_quantities(one: Column, other: Column) -> InputError:
+    return InputError(
+        f"columns {one} and {other} seem to hold different quantities. Name the sensors to read "
+        "with --columns."
+    )
 
 
 def _seem_to_be_sensors(columns: list[Column]) -> bool:
@@ -149,6 +194,12 @@ def _no_positions(columns: Sequence[Column]) -> InputError:
 
 def positions_in_headers(layout: Layout) -> list[Position]:
     """Where the headers put the sensors of a wide table."""
+    if unclear := [c for c in layout.values if headers.has_unclear_position(c.label)]:
+        raise InputError(
+            f"the header of column {unclear[0]} gives no one position, but a range or a fraction. "
+            f"Give one for each of {', '.join(map(str, layout.values))}, as in --sensors "
+            "0cm,5cm,10cm. For a range, take its middle."
+        )
     positions = [headers.position_in(column.label) for column in layout.values]
     if None in positions:
         raise _no_positions(layout.values)
@@ -166,8 +217,8 @@ def headers_contradict(layout: Layout, positions: Sequence[float]) -> bool:
 def wide_records(
     sheet: Sheet, layout: Layout, stamps: Stamps, positions: Sequence[float]
 ) -> list[SensorRecord]:
-    """A record for each column."""
-    records = []
+    """Make a record of each column of readings."""
+    records, unread = [], sheet.labels_beside(layout.values)
     for column, values, position in zip(layout.values, sheet.read(layout.values), positions):
         points = np.full((len(values), 1), position)
         order = np.arange(len(values), dtype=float)
@@ -176,12 +227,12 @@ def wide_records(
         # A code is told from its neighbours, of which a sensor that never worked has none.
         if np.isin(given, USUAL_CODES).all():
             values[:] = np.nan
-        records.append(_record(sheet, column, stamps, points, values))
+        records.append(replace(_record(sheet, column, stamps, points, values), unread=unread))
     return records
 
 
 def long_records(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[SensorRecord]:
-    """A record for each position. Those with a unit in their header come in metres."""
+    """Make a record of each position. Those with a unit in their header come in metres."""
     table, count = sheet.read([*layout.coordinates, *layout.values]), len(layout.coordinates)
     is_missing = MissingValues(table, count, sheet.codes).among(table)
     units = [headers.length_unit_in(column.label) for column in layout.coordinates]
@@ -191,7 +242,11 @@ def long_records(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[SensorRec
     whole = _record(
         sheet, layout.values[0], stamps, points, np.where(is_missing, np.nan, table[count])
     )
-    whole = replace(whole, sigma=table[count + 1] if len(layout.values) > 1 else None)
+    whole = replace(
+        whole,
+        sigma=table[count + 1] if len(layout.values) > 1 else None,
+        unread=sheet.labels_beside([*layout.coordinates, *layout.values]),
+    )
     places, which = np.unique(np.nan_to_num(points, nan=np.inf), axis=0, return_inverse=True)
     if len(places) > _MOST_SENSORS:
         return [replace(whole, is_scattered=True)]
@@ -205,7 +260,6 @@ def _record(
     sheet: Sheet, column: Column, stamps: Stamps, points: Floats, values: Floats
 ) -> SensorRecord:
     unit = _unit_of(column, sheet.numbers)
-    values[values == _OPEN_CIRCUIT] = np.nan
     if unit is None and (unit_column := sheet.unit_column()):
         texts = np.array(sheet.cells_of(unit_column), dtype=str)
         units = {text: headers.temperature_unit_in(text.upper()) for text in np.unique(texts)}
@@ -213,18 +267,33 @@ def _record(
         unit = known.pop() if len(known) == 1 else "°C"
         for text, each in units.items():
             if each not in (None, unit):
-                values[texts == text] = _to_celsius(values[texts == text], each)
-    lines = np.array([row.line for row in sheet.rows])
+                values[texts == text] = to_celsius(values[texts == text], each)
+    lines, unit = np.array([row.line for row in sheet.rows]), unit or sheet.unit
     return SensorRecord(
         sheet.path, str(column), stamps.times, points, values, lines, stamps.offsets, unit=unit
     )
 
 
-def in_celsius(record: SensorRecord) -> SensorRecord:
-    """A record of temperatures in °C."""
+def in_one_unit(records: list[SensorRecord]) -> tuple[list[SensorRecord], str | None, list[str]]:
+    """Convert temperatures to °C if their units differ, and give the unit and what was done."""
+    units = {record.unit for record in records if record.unit}
+    if len(units) > 1:
+        converted = " and ".join(sorted(units - {"°C"}))
+        note = f"The readings in {converted} were converted to °C."
+        return list(map(_in_celsius, records)), "°C", [note]
+    unit = next(iter(units), None)
+    live = [record for record in records if not np.isnan(record.values).all()]
+    stated = [np.nanmedian(record.values) for record in live if record.unit]
+    for record in live if stated and unit != "°C" else ():
+        own, level = np.nanmedian(record.values), np.median(stated)
+        if not record.unit and abs(own - to_celsius(level, unit)) < abs(own - level):
+            raise InputError(
+                f"{record.path}: column {record.column} states no unit and reads about {own:.3g}, "
+                f"but others are in {unit}. Add its unit to its header, as in T (°C)."
+            )
+    return records, unit, []
+
+
+def _in_celsius(record: SensorRecord) -> SensorRecord:
     sigma = record.sigma / 1.8 if record.sigma is not None and record.unit == "°F" else record.sigma
-    return replace(record, values=_to_celsius(record.values, record.unit), sigma=sigma, unit="°C")
-
-
-def _to_celsius(values: Floats, unit: str | None) -> Floats:
-    return (values - 32) / 1.8 if unit == "°F" else values - 273.15 * (unit == "K")
+    return replace(record, values=to_celsius(record.values, record.unit), sigma=sigma, unit="°C")

@@ -1,14 +1,18 @@
 """The header, the body and the columns of one file of readings over time."""
 
+import copy
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from fem_drift import limits
 from fem_drift._typing import Floats
+from fem_drift.data import dates, zones
 from fem_drift.errors import InputError
 from fem_drift.io import decoding
 from fem_drift.io.tables import cells, delimited, footers, layouts, workbook
@@ -16,6 +20,7 @@ from fem_drift.io.tables.cells import Cell, Row
 from fem_drift.io.tables.columns import Choice, Column, bad_cell, find_named, is_time
 from fem_drift.io.tables.series import headers
 from fem_drift.io.tables.series.kinds import Kinds
+from fem_drift.io.tables.stacking import may_label_runs
 
 #: Room for that many readings with a date each.
 _MOST_BYTES = 50 * limits.READINGS
@@ -26,13 +31,18 @@ _LEAST_SHARE_OF_NUMBERS = 0.2
 #: A counter adds one in this share of its first rows, which no rounded temperature does.
 _LEAST_COUNTING_SHARE, _ROWS_COMPARED = 0.9, 200
 _LONGEST_UNIT = len("degrees C")
-#: Campbell's loggers write this for a reading out of range.
-_OUT_OF_RANGE = {"INF", "+INF", "-INF"}
+#: What Campbell's loggers write for a reading out of range, and the USGS for one that it lacks.
+_NO_READING = {"INF", "+INF", "-INF", "***", "Eqp", "Ice", "Mnt", "Dis", "Ssn", "Dry", "Fld", "Tst"}
 #: In a logger's header, # names the counter or a sensor, and starts no remark.
-_HASH_IN_A_NAME = re.compile(r"^#(?=[\t,;])|(?<=[^\W\d] )#(?=\d)")
+_HASH_IN_A_NAME = re.compile(r"^#(?=[\t,;])|(?<=[^#] )#(?= ?\w*\d)")
+_CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0e-\x1f\x7f]")
+#: Under the names, a USGS RDB file gives the width and type of each column.
+_RDB_FORMAT = re.compile(r"(?i)\d*s(?:\t\d*[sdn])*\t\d*d(?:\t\d*[sdn])+\s*")
+_DOTTED_CLOCK = re.compile(r"[012]?\d\.[0-5]\d\.[0-5]\d")
+_UNIT_REMARK = re.compile(r"(?i)(.*?)\W*\b(?:units?|einheit|unité|unidad)\b[\s:=]+(.+)")
+_ZONE_REMARK = re.compile(r"(?i)time ?zone|zeitzone|fuseau|times? (?:are |is )?in\b")
 _UNIT = re.compile(r"(?i)|[(\[].*|-|.*[°/%].*|[kcm]?m|ft|(deg ?)?[cfk]|s|min|h|d|days?|ts|rn|m?v")
 _PROCESSING = re.compile(r"(?i)|avg|smp|min|max|std|tot|tm[xn]|wvc")
-_CLOCK_SUFFIX = re.compile(r"(?i:[ap]m)|[-+]\d\d:\d\d|UTC|GMT|[A-Z]{1,2}[SDE]T")
 
 
 def require_few_enough(readings: int) -> None:
@@ -52,11 +62,27 @@ def load_sheet(path: Path, sheet: str | None, mark: str | None, date_format: str
         return Sheet(path, workbook.rows_of(raw, sheet, kinds.is_datum), "", mark, kinds)
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
-    lines = decoding.lines_of(raw)
+    lines = decoding.lines_of(raw, may_be_damaged=True)
     require_few_enough(len(lines) - _MOST_HEADER_ROWS)
-    lines = [_HASH_IN_A_NAME.sub("№", line) if "#" in line else line for line in lines]
+    damaged = []
+    if _CONTROL_CHARACTER.search("".join(lines)):
+        damaged = [k for k, line in enumerate(lines) if _CONTROL_CHARACTER.search(line)]
+    for k in damaged:
+        lines[k] = ""
+    lines = [line if line[:1].isdigit() and "s" not in line else _plain(line) for line in lines]
     delimiter = delimited.delimiter_of(lines, kinds.is_datum)
-    return Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark, kinds)
+    table = Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark, kinds)
+    if damaged:
+        first = damaged[0] + 1
+        table.notes = (f"{len(damaged):,} damaged line(s) were left out, from line {first} on.",)
+    return table
+
+
+def _plain(line: str) -> str:
+    """Rid a line of what would be mistaken for a remark or for the names of the columns."""
+    if _RDB_FORMAT.fullmatch(line):
+        return ""
+    return _HASH_IN_A_NAME.sub("№", line) if "#" in line else line
 
 
 class Sheet:
@@ -68,6 +94,9 @@ class Sheet:
         rows: The body, without repeated headers and footers.
         footers: The lines that were left out of the body.
         codes: What the file declares to stand for a missing value.
+        unit: The unit of temperature that a remark above the table gives for all columns.
+        zone: The time zone that such a remark names.
+        notes: What was left out of the file, in sentences for the summary.
     """
 
     def __init__(
@@ -89,14 +118,46 @@ class Sheet:
         self._sample = delimited.spread_of(self.rows)
         self._names, units = self._header(width)
         self._join_split_decimals()
-        self.columns = self._label_columns(units)
+        remarks = [" ".join(map(str, row.cells)).strip() for row in self._above]
+        self.columns, self.unit = _with_units_from(remarks, self._label_columns(units))
+        self._width = len(self.columns)
+        self.zone = zones.name_in(" ".join(filter(_ZONE_REMARK.search, remarks)))
         self.dates = [self.columns[i] for i in dated]
+        self._mend_dotted_clocks()
         self.clocks = [
             c for c in self.columns if self._mostly(c.index, self._kinds.is_clock, of_all=True)
         ]
         self.numbers = [c for c in self.columns if self._holds_numbers(c.index)]
         self.codes = layouts.codes_declared_in(self._above + [r for r in rows if r.is_comment])
         self.footers: tuple[int, ...] = ()
+        self.notes: tuple[str, ...] = ()
+
+    def blocks(self) -> list["Sheet"]:
+        """Cut the table before each column of dates, as where loggers were pasted side by side."""
+        starts = [
+            c.index
+            for c in self.columns
+            if self._mostly(c.index, self._kinds.is_date) and not headers.is_housekeeping(c.label)
+        ]
+        blocks = []
+        for start, stop in zip(starts, [*starts[1:], self._width]):
+            block = copy.copy(self)
+            block.columns, block.dates = self.columns[start:stop], [self.columns[start]]
+            block.numbers = [c for c in block.columns if c in self.numbers]
+            block.clocks = [c for c in block.columns if self._mostly(c.index, self._kinds.is_clock)]
+            blocks.append(block)
+        return blocks
+
+    def _mend_dotted_clocks(self) -> None:
+        """Write 14.30.00 with colons, where it stands beside the dates and cannot be one."""
+        for column in self.dates[1:]:
+            i = column.index
+            days = (dates.read_day(str(row.cell(i))) for row in self._sample)
+            is_dotted = self._mostly(i, lambda cell: _DOTTED_CLOCK.fullmatch(str(cell)))
+            if is_dotted and any(day and not any(day.meanings.values()) for day in days):
+                self.dates.remove(column)
+                for row in self.rows:
+                    row.cells[i : i + 1] = [str(row.cell(i)).replace(".", ":")]
 
     def _mostly(self, index: int, matches: Callable[[Cell], object], of_all: bool = False) -> bool:
         column = [row.cell(index) for row in self._sample]
@@ -131,6 +192,10 @@ class Sheet:
     def _header(self, width: int) -> tuple[Row, Row]:
         """The row of names and the row of units. Either may be empty."""
         nothing = Row(0, [])
+        # Campbell's TOA5 has names, units, and then how each was processed. Any may be blank.
+        for names, units in pairwise(self._above):
+            if units.cells[0] == "TS":
+                return names, units
         # A title is padded with empty cells, and a header names most columns that are filled.
         filled = sum(self._mostly(i, self._kinds.is_datum, of_all=True) for i in range(width))
         rows = [
@@ -141,7 +206,6 @@ class Sheet:
             and not any(map(self._kinds.is_date, row.cells))
         ]
         rows = [row for row in rows if not row.is_comment] or rows[-1:]
-        # Campbell's TOA5 has names, units, and then how each was processed.
         if len(rows) > 2 and all(_PROCESSING.fullmatch(str(cell)) for cell in rows[-1].cells):
             return rows[-3], rows[-2]
         if len(rows) > 1 and _holds_units(rows[-1]):
@@ -200,7 +264,7 @@ class Sheet:
 
     def is_suffix(self, index: int) -> bool:
         """Whether a column holds AM and PM, or a time zone."""
-        return self._mostly(index, lambda cell: _CLOCK_SUFFIX.fullmatch(str(cell)), of_all=True)
+        return self._mostly(index, lambda cell: dates.is_clock_suffix(str(cell)), of_all=True)
 
     def unit_column(self) -> Column | None:
         """The column that says C or F in each row, as an iButton's does."""
@@ -210,7 +274,7 @@ class Sheet:
 
     def is_blank(self, column: Column) -> bool:
         """Whether a column has nothing but marks for a missing value."""
-        return all(map(cells.is_missing, set(self.cells_of(column))))
+        return all(map(cells.is_missing, set(self.cells_of(column)) - _NO_READING))
 
     def counts_rows(self, column: Column) -> bool:
         """Whether most rows add one to the last."""
@@ -263,7 +327,7 @@ class Sheet:
         self._require_aligned(max(indices))
 
     def _require_aligned(self, last: int) -> None:
-        width = len(self.columns)
+        width = self._width
         for row in self.rows:
             is_long = len(row.cells) > width and cells.is_number(row.cells[width])
             if is_long or (self._delimiter is None and len(row.cells) <= last):
@@ -276,6 +340,14 @@ class Sheet:
         """The cells of a column."""
         i = column.index
         return [row.cells[i] if i < len(row.cells) else "" for row in self.rows]
+
+    def labels_beside(self, read: Sequence[Column]) -> dict[str, np.ndarray]:
+        """Give the cells of the other columns that hold a few different labels, as runs have."""
+        return {
+            str(column): np.array(self.cells_of(column), dtype=str)
+            for column in self.columns
+            if column not in read and may_label_runs(row.cell(column.index) for row in self._sample)
+        }
 
     def read(self, columns: Sequence[Column]) -> list[Floats]:
         """The numbers in some columns, with NaN for a missing one."""
@@ -297,10 +369,31 @@ class Sheet:
         )
 
     def _numbers(self, column: Column, texts: list[Cell], mark: str) -> Floats:
-        numbers = cells.values(["" if cell in _OUT_OF_RANGE else cell for cell in texts], mark)
+        numbers = cells.values(["" if cell in _NO_READING else cell for cell in texts], mark)
         if None in numbers:
             raise bad_cell(self.rows[numbers.index(None)], column)
         return np.array(numbers)
+
+
+def _with_units_from(remarks: list[str], columns: list[Column]) -> tuple[list[Column], str | None]:
+    """Label the columns whose unit a remark gives, and find the unit of temperature of all others.
+
+    Solinst's loggers write the name of a column on one line, and "UNIT: °F" on the next.
+    """
+    by_name, general = {}, set()
+    labels = {column.label.casefold() for column in columns} - {""}
+    for before, remark in pairwise(["", *remarks]):
+        found = _UNIT_REMARK.fullmatch(remark)
+        if found and (name := (found[1] or before).casefold()) in labels:
+            by_name[name] = found[2]
+        elif found or re.match(r"(?i)(?:all )?temp\w* (?:are |is )?in\b", remark):
+            general.add(headers.temperature_unit_in(found[2] if found else remark))
+    labelled = [
+        replace(c, label=f"{c.label} [{unit}]") if (unit := by_name.get(c.label.casefold())) else c
+        for c in columns
+    ]
+    general.discard(None)
+    return labelled, general.pop() if len(general) == 1 else None
 
 
 def _holds_units(row: Row) -> bool:
