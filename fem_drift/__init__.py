@@ -12,7 +12,6 @@ from fem_drift.errors import InputError
 
 if TYPE_CHECKING:
     from fem_drift.data.samples import Samples
-    from fem_drift.forward.simulation import simulate
     from fem_drift.io.data_file import read_samples
     from fem_drift.io.output import write_result
     from fem_drift.io.problem_file import read_problem
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from fem_drift.problem.unknowns import Unknown
     from fem_drift.reconstruction import reconstruct
     from fem_drift.results.result import Result
+    from fem_drift.simulation import simulate
 
 __all__ = [
     "DriftOperator",
@@ -62,7 +62,7 @@ _MODULES = {
     "read_problem": "io.problem_file",
     "read_samples": "io.data_file",
     "reconstruct": "reconstruction",
-    "simulate": "forward.simulation",
+    "simulate": "simulation",
     "write_result": "io.output",
 }
 

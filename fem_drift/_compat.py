@@ -27,6 +27,14 @@ def geometry_dofmap(domain: mesh.Mesh) -> Indices:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def original_cell_index(domain: mesh.Mesh) -> Indices:
+    """The place of each cell in the mesh's input. A submesh has none, for which 0.11 raises."""
+    try:
+        return np.asarray(domain.topology.original_cell_index, dtype=np.int64)
+    except (RuntimeError, IndexError):
+        return np.empty(0, dtype=np.int64)
+
+
 def create_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: object) -> mesh.Mesh:
     """A mesh from arrays. 0.10 swapped two positional arguments, but kept their names."""
     # Without ghost cells, DOLFINx takes a vertex between two ranks for an end of an interval.

@@ -9,7 +9,7 @@ from support import ROOT
 #: From the top of the manual's table to its bottom.
 ORDER = [
     *("discrete", "problem", "data", "forward", "method", "monotone", "bayes", "diagnostics"),
-    *("results", "reconstruction", "plotting", "io", "command"),
+    *("results", "reconstruction", "simulation", "plotting", "io", "command"),
 ]
 
 

@@ -1,5 +1,6 @@
 """The subcommand that makes data from a known drift."""
 
+import logging
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,10 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_drift import limits
+from fem_drift._typing import Floats
 from fem_drift.command.console import Console
 from fem_drift.command.options import parse_drift, solving
 from fem_drift.command.synthetic import write_samples
 from fem_drift.command.synthetic_series import parse_sensors, write_series
+from fem_drift.diagnostics.discretisation import of_simulation
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, about, require_count, require_positive
 from fem_drift.forward.simulation import require_transient, states_of
@@ -20,6 +23,8 @@ from fem_drift.io.staging import require_writable, staged
 from fem_drift.problem.coefficients import Formula
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.statement import definition_of
+
+logger = logging.getLogger(__name__)
 
 _COMM = MPI.COMM_WORLD
 #: Data from the reconstruction's own mesh would flatter it.
@@ -54,7 +59,7 @@ def write_data(
     noise, seed = _noise(options)
     drift, problems = _meshed(file, formula, options, cells, _SIMULATION_CELLS)
     space, paths = problems[0].space, _numbered(path, len(problems))
-    states = states_of(problems, drift, None, **solving(options))
+    states = _states(problems, drift, None, options)
     for k, (target, (state,)) in enumerate(zip(paths, states), 1):
         profile = space.layout.function(state)
         write_samples(target, space, profile, options.samples, noise, [seed, k])
@@ -77,9 +82,19 @@ def write_readings(file: ProblemFile, path: Path, options: Namespace) -> list[st
     for k, (target, problem) in enumerate(zip(paths, problems), 1):
         problem.require_no_data("a simulation")
         times = np.linspace(0, require_transient(problem), count)
-        (states,) = states_of([problem], drift, times, **solving(options))
+        (states,) = _states([problem], drift, times, options)
         write_series(target, problem, sensors, times, states, noise, [seed, k])
     return [target.name for target in paths]
+
+
+def _states(
+    problems: list[Definition], drift: list[Formula], times: Floats | None, options: Namespace
+) -> list[Floats]:
+    """Solve, and print any warning."""
+    simulation = states_of(problems, drift, times, **solving(options))
+    for finding in of_simulation(simulation):
+        logger.warning("WARNING  %s", finding, extra={"notice": True})
+    return simulation.states
 
 
 def _noise(options: Namespace) -> tuple[float, int]:

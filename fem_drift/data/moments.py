@@ -133,5 +133,5 @@ def _on_mesh(space: Space, source: Source, offset: float, weightings: int) -> Mo
             "check that the mesh is the right one."
         )
     dofs = space.V.dofmap.index_map.local_to_global(cell_dofs.ravel()).reshape(cell_dofs.shape)
-    names = np.asarray(space.mesh.topology.original_cell_index[: space.owned_cells])
+    names = geometry.cell_names(space.mesh)[: space.owned_cells]
     return Moments(sums, dofs, names)

@@ -297,6 +297,11 @@ COARSE_TIME_STEPS = Kind(
     "Coarse time steps",
     "with {steps} steps the drift may be off by {share:.0%}. Use more (--steps).",
 )
+MISSED_PULSE = Kind(
+    COARSE_TIME_STEPS.name,
+    "a pulse or a wave in the source, the boundary data or the drift falls between the {steps} "
+    "steps. Use more (--steps), or leave that out.",
+)
 TINY_CELLS = Kind(
     "Tiny cells",
     "rounding errors swamp the drift {where}. Use larger cells there, or subtract a constant from "

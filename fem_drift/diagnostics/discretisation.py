@@ -12,6 +12,7 @@ from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import geometry, parallel, places
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.layers import jumps_in_cells
+from fem_drift.forward.simulation import Simulation
 from fem_drift.method import Convergence
 
 #: The share of the drift by which the time steps may move it without a warning.
@@ -58,6 +59,15 @@ def of_mesh(
     elif is_rough:
         jumps = " For jumps, try --method bayes --prior blocky." * is_line
         yield catalogue.UNRESOLVED_DRIFT(share=share, jumps=jumps)
+
+
+def of_simulation(simulation: Simulation) -> Iterator[Finding]:
+    """Warn of a mesh that the drift outruns, and of given time steps that miss a pulse."""
+    peclet = max(_cell_peclet(each, q) for each in simulation.models for q in simulation.drifts)
+    if peclet > 1:
+        yield catalogue.HIGH_CELL_PECLET(peclet=peclet)
+    if simulation.coarse_steps:
+        yield catalogue.MISSED_PULSE(steps=simulation.coarse_steps)
 
 
 def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:

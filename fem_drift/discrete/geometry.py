@@ -16,6 +16,18 @@ def coordinate_element(domain: mesh.Mesh) -> basix.finite_element.FiniteElement:
     return domain.ufl_domain().ufl_coordinate_element().basix_element
 
 
+def cell_names(domain: mesh.Mesh) -> Indices:
+    """Return a number for each local cell that is unique over all ranks.
+
+    That is its place in the mesh's input, which no partition changes. A submesh has no input, so
+    its cells go by their global index.
+    """
+    cells = domain.topology.index_map(domain.topology.dim)
+    local = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    names = _compat.original_cell_index(domain)
+    return names if len(names) == len(local) else cells.local_to_global(local)
+
+
 def cell_nodes(domain: mesh.Mesh, cells: Indices) -> Floats:
     """Coordinates of the cells' geometry nodes: (cell, node, axis)."""
     return domain.geometry.x[:, : domain.geometry.dim][_compat.geometry_dofmap(domain)[cells]]
@@ -64,6 +76,15 @@ class Sites:
         points = nodes[:, :, :1] + (nodes - nodes[:, :, :1]) @ shapes.T
         points = points.reshape(len(nodes), -1)[:, self.pick]
         return np.concatenate([points, np.zeros((3 - len(nodes), points.shape[1]))])
+
+    def subset(self, indices: Indices) -> "Sites":
+        """Return the sites with these indices, in no more cells than they need."""
+        flat = indices if isinstance(self.pick, slice) else self.pick[indices]
+        cells, point = np.divmod(flat, len(self.reference))
+        cells, rows = np.unique(cells, return_inverse=True)
+        pick = rows * len(self.reference) + point
+        normals = None if self.normals is None else self.normals[indices]
+        return Sites(self.domain, self.cells[cells], self.reference, pick, normals)
 
     def values_of(self, function: fem.Function) -> Floats:
         """A Lagrange function on the same mesh: (component, site)."""

@@ -50,7 +50,7 @@ class Locator:
         self._inverses = np.linalg.inv(
             geometry.jacobians(space.mesh, self._cells, self._centre)[:, 0]
         )
-        self._names = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
+        self._names = geometry.cell_names(space.mesh)
         self._tight = self._tree(space.rounding)
 
     def _tree(self, padding: float) -> search.BoundingBoxTree:

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from fem_drift import _compat
-from fem_drift._typing import Floats, Indices, Mask
+from fem_drift._typing import Floats, Mask
 from fem_drift.discrete import forms, parallel
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
@@ -161,13 +161,6 @@ class Space:
         site[cell_dofs.ravel()] = np.arange(cell_dofs.size)
         reference = self.V.ufl_element().basix_element.points
         return Sites(self.mesh, self.cells, reference, site[: self.V.dofmap.index_map.size_local])
-
-    def sites_of(self, dofs: Indices) -> Sites:
-        """The sites of a few of those, in no more cells than they need."""
-        reference = self.nodes.reference
-        cells, point = np.divmod(np.asarray(self.nodes.pick)[dofs], len(reference))
-        pick = np.arange(len(cells)) * len(reference) + point
-        return Sites(self.mesh, cells.astype(np.int32), reference, pick)
 
     def quadrature_function(self, values: Floats | float) -> fem.Function:
         """A form coefficient with these values at the quadrature points."""

@@ -1,9 +1,8 @@
 """A problem in numbers: the matrices and loads of  M u_t + (A + C(q)) u = F + b."""
 
-from collections.abc import Callable
-from functools import cached_property
-
-from mpi4py import MPI
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
@@ -11,45 +10,46 @@ from dolfinx import fem
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.discrete import parallel
 from fem_drift.discrete.facets import FacetRule
+from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
-from fem_drift.discrete.separation import Separated, separate
+from fem_drift.discrete.separation import Separated
 from fem_drift.discrete.space import Space
+from fem_drift.forward.schemes import EULER, Scheme
+from fem_drift.forward.switches import at_stages
+from fem_drift.forward.timeline import Timeline
 from fem_drift.problem.boundary import Flux, Gradient, Value
-from fem_drift.problem.coefficients import Sampler
+from fem_drift.problem.coefficients import Field, Sampler
 from fem_drift.problem.definition import Definition, Part
 
 #: A drift of this Péclet number changes a profile by about a thousandth.
 _LEAST_PECLET = 0.01
-#: The times at which a load is probed for pulses, and the values that this may cost.
-_MOST_PROBES, _MOST_PROBED_VALUES = 2000, 1 << 19
-_GOLDEN = (5**0.5 - 1) / 2
-
-#: ``separate``, or a function that works as it does.
-Separator = Callable[[MPI.Comm, Sampler, Floats, int], Separated]
 
 
 class _Term:
     """One source or boundary datum: values at sites, and the linear map from them to a vector."""
 
     def __init__(
-        self, sample: Sampler, count: int, varies: bool, assemble: Callable[[Floats], Floats]
+        self,
+        sample: Sampler,
+        fields: Sequence[Field],
+        sites: Sites,
+        end: float,
+        assemble: Callable[[Floats], Floats],
     ) -> None:
-        self.sample, self.count, self.assemble = sample, count, assemble
-        self.vector = None if varies else self.at(0.0)
+        self.sample, self.count, self.assemble = sample, sites.count, assemble
+        self.vector = None if any(field.varies for field in fields) else self.at(0.0)
+        self.timeline, self._comm = Timeline(fields, sites, end), sites.domain.comm
 
     def at(self, time: float) -> Floats:
         return self.assemble(self.sample(np.array([time]))[0])
 
-    def overlooks(self, comm: MPI.Comm, times: Floats) -> bool:
-        probes = min(_MOST_PROBES, _MOST_PROBED_VALUES // parallel.total(comm, self.count))
-        if probes <= len(times):
-            return False
-        # Steps of the golden ratio fall in with no period.
-        seen, between = self.sample(times), self.sample(np.arange(probes) * _GOLDEN % 1 * times[-1])
-        beyond = np.maximum(between - seen.max(axis=0), seen.min(axis=0) - between)
-        sizes = [each.max(initial=0) for each in (beyond, np.ptp(seen, axis=0), np.abs(seen))]
-        excursion, variation, size = parallel.largest(comm, np.array(sizes))
-        return bool(excursion > variation + 1e-9 * size)
+    def separated(self, begin: float, times: Floats, scheme: Scheme) -> Separated:
+        """Separate it in space and time, at times that count from ``begin``."""
+        edges = np.empty(0) if scheme is EULER else self.timeline.edges - begin
+        edges = edges[(edges >= 0) & (edges <= times[-1])]
+        return at_stages(
+            scheme, self._comm, lambda at: self.sample(begin + at), edges, times, self.count
+        )
 
 
 class DiscreteModel:
@@ -62,6 +62,7 @@ class DiscreteModel:
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
         logged: The same for each end whose value is left to a series, from left to right.
+        begin: The problem's time at this model's time zero. See ``between``.
         end: The time at which the data are read: T, or zero in the steady state.
         speed: D/L, the drift at which advection equals diffusion.
         least_drift: Below this a drift counts as zero, in whatever is relative to it.
@@ -71,7 +72,7 @@ class DiscreteModel:
         self.space = space = space or problem.space
         self.problem, self.steady, layout = problem, problem.steady, space.layout
         self.final_time = problem.require_final_time()
-        self.end = 0.0 if self.steady else self.final_time
+        self.begin, self.end = 0.0, 0.0 if self.steady else self.final_time
         self.capacity, self.diffusivity, self.reaction = problem.coefficients()
         self.stiffness = space.stiffness(self.diffusivity)
         owned = self.diffusivity[: space.owned_cells * len(space.quadrature.reference)]
@@ -81,8 +82,9 @@ class DiscreteModel:
         self.least_drift = _LEAST_PECLET * self.speed
 
         self.source = problem.source.sampler(space.quadrature)
-        count, varies = space.quadrature.count, problem.source.varies
-        self._sources = [_Term(self.source, count, varies, space.load)]
+        self._sources = [
+            _Term(self.source, [problem.source], space.quadrature, self.end, space.load)
+        ]
         self._fluxes: list[_Term] = []
         self._values: list[_Term] = []
         self.exchange: Floats | None = None
@@ -123,18 +125,30 @@ class DiscreteModel:
         def sample(times: Floats) -> Floats:
             return np.sum([factor * at(times) for factor, at in zip(factors, samplers)], axis=0)
 
-        varies = any(field.varies for field in part.fields)
-        self._fluxes.append(_Term(sample, rule.sites.count, varies, rule.load))
+        self._fluxes.append(_Term(sample, part.fields, rule.sites, self.end, rule.load))
 
     def _value(self, part: Part, dofs: Indices) -> _Term:
-        (field,), layout = part.fields, self.space.layout
-        sample = field.sampler(self.space.sites_of(dofs))
-        return _Term(sample, len(dofs), field.varies, lambda at: layout.accumulate(dofs, at))
+        sites, assemble = self.space.nodes.subset(dofs), partial(self.space.layout.accumulate, dofs)
+        return _Term(part.fields[0].sampler(sites), part.fields, sites, self.end, assemble)
 
     @cached_property
     def initial(self) -> Floats:
         """The interpolant of u(·, 0), or zero if that is "steady" or "data"."""
         return self.space.layout.spread(self.problem.initial(self.space.nodes))
+
+    def between(self, begin: float, end: float, initial: Floats | None) -> "DiscreteModel":
+        """Return the model of a stretch of time, whose own times count from ``begin``.
+
+        Args:
+            begin, end: In the problem's time.
+            initial: The state at ``begin``, or ``None`` for the problem's initial profile.
+        """
+        other = copy.copy(self)
+        other.begin, other.end, other.final_time = begin, end - begin, end - begin
+        if initial is not None:
+            other.problem, other.initial = copy.copy(self.problem), initial
+            other.problem.initial_from = None
+        return other
 
     def at_start(self) -> "DiscreteModel":
         """The steady model that has this one's source and boundary data of time zero."""
@@ -240,22 +254,33 @@ class DiscreteModel:
         reaction = parallel.total(self.space.layout.comm, self.reaction_mass.sum())
         return abs(reaction) / self.space.volume + self.mean_capacity / self.final_time
 
-    def overlooks(self, times: Floats) -> bool:
-        """Whether the source or the boundary data do something between these times unseen."""
+    def overlooks(self, times: Floats, follows_switches: bool = False) -> bool:
+        """Tell whether a pulse or a wave in the source or the boundary data passes unseen.
+
+        Args:
+            times: Those at which a solver samples them.
+            follows_switches: Whether it takes the stage values of ``loads`` and ``values``.
+        """
         terms = self._sources + self._fluxes + self._values
-        return any(term.overlooks(self.space.comm, times) for term in terms if term.vector is None)
+        timelines = [term.timeline for term in terms if term.vector is None]
+        return any(each.overlooks(self.begin + times, follows_switches) for each in timelines)
 
-    def loads(self, times: Floats, how: Separator = separate) -> Separated:
-        """F + b at many times."""
-        return self._separate(self._sources + self._fluxes, times, how)
+    def loads(self, times: Floats, scheme: Scheme = EULER) -> Separated:
+        """Return F + b at many times.
 
-    def values(self, times: Floats, how: Separator = separate) -> Separated:
-        """The known boundary values at many times; zero on all other unknowns."""
-        return self._separate(self._values, times, how)
+        Args:
+            times: Any times, or with a scheme time zero and then the time of every stage.
+            scheme: The scheme whose stage values are wanted in place of the plain ones.
+        """
+        return self._separate(self._sources + self._fluxes, times, scheme)
+
+    def values(self, times: Floats, scheme: Scheme = EULER) -> Separated:
+        """Return the known boundary values, zero elsewhere, for the arguments of ``loads``."""
+        return self._separate(self._values, times, scheme)
 
     def fluxes(self, times: Floats) -> Separated:
-        """b at many times: ⟨D ∂u/∂n, v⟩, or ⟨h ambient, v⟩ for an exchange."""
-        return self._separate(self._fluxes, times, separate)
+        """Return b at many times: ⟨D ∂u/∂n, v⟩, or ⟨h ambient, v⟩ for an exchange."""
+        return self._separate(self._fluxes, times, EULER)
 
     @cached_property
     def final_flux(self) -> Floats:
@@ -273,14 +298,14 @@ class DiscreteModel:
             vector += term.at(self.end) if term.vector is None else term.vector
         return vector
 
-    def _separate(self, terms: list[_Term], times: Floats, how: Separator) -> Separated:
+    def _separate(self, terms: list[_Term], times: Floats, scheme: Scheme) -> Separated:
         constant = np.zeros(self.space.layout.size)
         weights, modes = [np.ones((len(times), 1))], [constant]
         for term in terms:
             if term.vector is not None:
                 constant += term.vector
             else:
-                part = how(self.space.comm, term.sample, times, term.count)
+                part = term.separated(self.begin, times, scheme)
                 weights.append(part.weights)
                 modes.extend(term.assemble(mode) for mode in part.modes)
         return Separated(np.hstack(weights), np.array(modes))

@@ -1,13 +1,10 @@
 """One experiment's loads and boundary values at every stage of a time scheme."""
 
-from functools import partial
-
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Scheme
-from fem_drift.forward.switches import at_stages
+from fem_drift.forward.schemes import EULER, Scheme
 
 
 class Inputs:
@@ -25,14 +22,17 @@ class Inputs:
         self.model, self.scheme, self.steps = model, scheme, steps
         self.level = 0.0 if model.problem.is_conservative else model.space.mean(model.initial)
         self.times = times = scheme.times(model.end, steps)
-        staged = partial(at_stages, scheme)
-        loads, values = model.loads(times, staged), model.values(times, staged)
+        loads, values = model.loads(times, scheme), model.values(times, scheme)
         self._modes = np.vstack([loads.modes * ~model.fixed, values.modes[1:]])
         self._modes[0] += values.modes[0] - self.level * np.where(model.fixed, 1, model.decay)
         self.weights = np.hstack([loads.weights, values.weights[:, 1:]])[1:]
 
+    def overlooks(self) -> bool:
+        """Tell whether a pulse or a wave in the source or the boundary data passes unseen."""
+        return self.model.overlooks(self.times, follows_switches=self.scheme is not EULER)
+
     def modes(self, fitted: Floats, nudge: Floats | float) -> Floats:
-        """The modes for these fitted boundary values, with a nudge on the constant one."""
+        """Return the modes for these fitted boundary values, with a nudge on the constant one."""
         modes = self._modes.copy()
         modes[0] += fitted @ self.model.fitted + nudge
         return modes

@@ -15,6 +15,7 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.krylov import krylov_basis, peclet_samples
 from fem_drift.forward.reduced import Projection, Steps, steady_state
 from fem_drift.forward.schemes import SDIRK4
+from fem_drift.forward.timeline import Timeline
 from fem_drift.problem.coefficients import Sampler
 
 #: Fewer times are quick enough on the whole mesh. More steps would take hundreds of megabytes.
@@ -24,7 +25,7 @@ _PROBES = 50
 
 
 def refinements(
-    model: DiscreteModel, drift: Sampler, times: Floats, options: Options | None
+    model: DiscreteModel, drift: Sampler, timeline: Timeline, times: Floats, options: Options | None
 ) -> Iterator[Floats]:
     """u at the times with ever more steps, for as long as this way suits the problem."""
     if model.space.dimension > 1 or len(times) < _FEWEST_TIMES:
@@ -37,7 +38,8 @@ def refinements(
         parts = _separated(model, drift, np.r_[0, middles])
         if len(parts.modes) != 1:
             return
-        if not model.overlooks(SDIRK4.times(model.end, count)):
+        misses_drift = timeline.overlooks(np.r_[0, middles, model.end], follows_switches=False)
+        if not (misses_drift or model.overlooks(SDIRK4.times(model.end, count))):
             yield _states(model, parts, times, options)
         count = 2 * count + 1  # nested grids could both miss a periodic load, and so agree
 

@@ -3,22 +3,20 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import overload
+from typing import NamedTuple
 
 import numpy as np
-import numpy.typing as npt
-from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError
 from fem_drift.forward import long_record
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Stepping, default_steps
+from fem_drift.forward.schemes import EULER, Stepping, default_steps
 from fem_drift.forward.solver import Forward, sample_any_drift
-from fem_drift.problem.coefficients import Sampler
+from fem_drift.forward.timeline import Timeline
+from fem_drift.problem.coefficients import Sampler, vector_fields
 from fem_drift.problem.definition import Definition
-from fem_drift.problem.statement import Problem, definition_of
 
 #: Relative changes of the state between two refinements: one that ends them, being below any
 #: sensor's noise, and one that is refused if they must end sooner.
@@ -27,67 +25,24 @@ _SETTLED, _UNSETTLED = 1e-5, 1e-3
 _LATE = 1e-9
 #: Times × nodes: 800 MB, of which comparing two refinements holds a few copies.
 _MOST_VALUES = 100_000_000
+#: The steps that a stretch between two switches starts with: the fewest that can be halved.
+_FEWEST_STEPS = 8
 
 
-@overload
-def simulate(
-    problem: Problem,
-    drift: Coefficient,
-    *,
-    times: None = None,
-    steps: int | None = None,
-    scheme: str | None = None,
-    petsc_options: Options | None = None,
-) -> fem.Function: ...
+class Simulation(NamedTuple):
+    """The states for a known drift, and what is needed to judge them.
 
-
-@overload
-def simulate(
-    problem: Problem,
-    drift: Coefficient,
-    *,
-    times: npt.ArrayLike,
-    steps: int | None = None,
-    scheme: str | None = None,
-    petsc_options: Options | None = None,
-) -> tuple[fem.Function, ...]: ...
-
-
-def simulate(
-    problem: Problem,
-    drift: Coefficient,
-    *,
-    times: npt.ArrayLike | None = None,
-    steps: int | None = None,
-    scheme: str | None = None,
-    petsc_options: Options | None = None,
-) -> fem.Function | tuple[fem.Function, ...]:
-    """Return u(T) for a known drift, or u at each of some times.
-
-    Args:
-        problem: The experiment.
-        drift: q, in length/time: a scalar on an interval, else a vector. It may hold the
-            problem's ``time``.
-        times: Numbers from zero to the final time, in any order. If the problem has no final
-            time, it runs to the last of them.
-        steps: Time steps. By default they are doubled until the result settles.
-        scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
-        petsc_options: Options for the linear solver, such as ``{"pc_type": "gamg"}``.
+    Attributes:
+        states: For each experiment, u at the times asked for or else at T: (time, unknown).
+        models: The experiments.
+        drifts: The drift at the quadrature points, at the times when it is strongest.
+        coarse_steps: The number of steps if they miss a pulse, or else ``None``.
     """
-    definition, moments = definition_of(problem), None if times is None else _checked(times)
-    if moments is not None and definition.final_time is None:
-        definition = definition.over(moments.max(), None)
-    (states,) = states_of([definition], drift, moments, steps, scheme, petsc_options)
-    functions = tuple(definition.space.layout.function(state, "profile") for state in states)
-    return functions[0] if times is None else functions
 
-
-def _checked(times: npt.ArrayLike) -> Floats:
-    given = np.asarray(times)
-    is_numbers = given.dtype.kind in "iuf" and given.ndim == 1 and given.size
-    if not (is_numbers and np.isfinite(given).all() and given.min() >= 0):
-        raise InputError("times must be a list of numbers, counted from the initial profile at 0.")
-    return given.astype(float)
+    states: list[Floats]
+    models: list[DiscreteModel]
+    drifts: Sequence[Floats]
+    coarse_steps: int | None = None
 
 
 def states_of(
@@ -97,8 +52,8 @@ def states_of(
     steps: int | None,
     scheme: str | None,
     petsc_options: Options | None,
-) -> list[Floats]:
-    """For each experiment on one space, u at these times or else at T: (time, unknown)."""
+) -> Simulation:
+    """Solve experiments on one space, with the arguments and the errors of ``simulate``."""
     for problem in problems:
         problem.require_no_data("a simulation")
     models = [DiscreteModel(problem) for problem in problems]
@@ -111,17 +66,57 @@ def states_of(
     stepping = Stepping(scheme, steps, default_steps(space.dimension))
     with space.layout.computing():
         values = sample_any_drift(models[0], drift)
-        if callable(values) and times is not None and stepping.can_refine and len(models) == 1:
-            attempts = long_record.refinements(models[0], values, times, petsc_options)
-            for coarse, fine in itertools.pairwise(attempts):
-                if _change(models[0], fine, coarse) <= _SETTLED:
-                    return [fine]
-        states = _settled(Forward(models, stepping, petsc_options), values, times)
-    return states
+        if not callable(values):
+            states, is_coarse = _settled(Forward(models, stepping, petsc_options), values, times)
+            return Simulation(states, models, [values], stepping.steps if is_coarse else None)
+        fields = vector_fields("drift", drift, space.mesh, problems[0].clock)
+        timeline = Timeline(fields, space.quadrature, max(model.end for model in models))
+        probes, signals = timeline.probes
+        strongest = list(values(np.unique(probes[np.abs(signals).argmax(axis=0)])))
+        runs = [_in_time(each, values, timeline, times, stepping, petsc_options) for each in models]
+    coarse_steps = stepping.steps if any(is_coarse for _, is_coarse in runs) else None
+    return Simulation([states for states, _ in runs], models, strongest, coarse_steps)
+
+
+def _in_time(
+    model: DiscreteModel,
+    drift: Sampler,
+    timeline: Timeline,
+    times: Floats | None,
+    stepping: Stepping,
+    options: Options | None,
+) -> tuple[Floats, bool]:
+    """Return the states for a drift that holds the time, and whether given steps miss a pulse.
+
+    The scheme starts anew at each switch of the drift, since a step across one has no order.
+    """
+    switches = timeline.switches()[: 0 if stepping.scheme is EULER else None]
+    switches = switches[(switches[:, 0] > _LATE * model.end) & (switches[:, 1] < model.end)]
+    if times is not None and stepping.can_refine and not len(switches):
+        attempts = long_record.refinements(model, drift, timeline, times, options)
+        for coarse, fine in itertools.pairwise(attempts):
+            if _change(model, fine, coarse) <= _SETTLED:
+                return fine, False
+    stretches = np.r_[0, switches.ravel(), model.end].reshape(-1, 2)
+    stretches = stretches[stretches[:, 0] < stretches[:, 1]]
+    wanted = np.array([model.end]) if times is None else times
+    owners = np.searchsorted(stretches[1:, 0], wanted)
+    states, state, is_coarse = np.empty((len(wanted), model.space.layout.size)), None, False
+    for k, (begin, end) in enumerate(stretches):
+        steps = math.ceil(stepping.steps * max((end - begin) / model.end, 1 / len(stretches)))
+        own = Stepping(stepping.scheme.name, steps, 0)
+        if stepping.can_refine:
+            own = Stepping(None, None, max(steps, _FEWEST_STEPS))
+        forward = Forward([model.between(begin, end, state)], own, options)
+        moments = None if times is None else np.r_[np.minimum(times[owners == k], end), end] - begin
+        (found,), misses = _settled(forward, drift, moments, timeline)
+        states[owners == k], state = found if times is None else found[:-1], found[-1]
+        is_coarse |= misses
+    return states, is_coarse
 
 
 def require_transient(problem: Definition) -> float:
-    """The final time of a problem that is to give states at several times."""
+    """Return the final time of a problem, or raise an InputError if it is steady."""
     if problem.steady:
         raise InputError("a steady problem has no times. Give it an initial and a final_time.")
     return problem.require_final_time()
@@ -138,17 +133,33 @@ def _require_within(model: DiscreteModel, times: Floats) -> None:
         )
 
 
-def _settled(forward: Forward, drift: Floats | Sampler, times: Floats | None) -> list[Floats]:
-    def solve(forward: Forward) -> list[Floats]:
-        return [solution.snapshots for solution in forward.solve(drift, times=times)]
+def _settled(
+    forward: Forward,
+    drift: Floats | Sampler,
+    times: Floats | None,
+    timeline: Timeline | None = None,
+) -> tuple[list[Floats], bool]:
+    """Return the states with steps that are doubled until they settle, unless they were given.
 
-    states = solve(forward)
+    The second result tells whether given steps miss a pulse in a load, or in the drift's timeline.
+    """
+    begin, span = forward.models[0].begin, forward.models[0].end
+    own = (lambda at: drift(begin + at)) if callable(drift) else drift
+
+    def solve(forward: Forward) -> list[Floats]:
+        return [solution.snapshots for solution in forward.solve(own, times=times)]
+
+    def overlooks(forward: Forward) -> bool:
+        stages = begin + forward.stepping.scheme.times(span, forward.stepping.steps)
+        misses_drift = timeline is not None and timeline.overlooks(stages, follows_switches=False)
+        return misses_drift or forward.overlooks_loads
+
     if forward.is_steady or not forward.stepping.can_refine:
-        return states
-    coarse = solve(forward.restepped(forward.stepping.for_comparison()[0]))
+        return solve(forward), not forward.is_steady and overlooks(forward)
+    states, coarse = solve(forward), solve(forward.restepped(forward.stepping.for_comparison()[0]))
     while True:
         changes = [_change(*each) for each in zip(forward.models, states, coarse)]
-        change = max(math.hypot(*changes), forward.overlooks_loads)
+        change = max(math.hypot(*changes), overlooks(forward))
         if change <= _SETTLED or not forward.stepping.can_refine:
             break
         forward = forward.restepped(forward.stepping.refined())
@@ -158,13 +169,14 @@ def _settled(forward: Forward, drift: Floats | Sampler, times: Floats | None) ->
         cause = "" if times is None else ", or a time follows too closely on an abrupt start"
         raise InputError(
             f"{'u(T)' if times is None else 'u'} has not settled with {forward.stepping.steps} "
-            f"time steps: the source or the boundary data vary too fast{cause}. Ask for more steps."
+            f"time steps: the source, the boundary data or the drift vary too fast{cause}. Ask "
+            "for more steps."
         )
-    return states
+    return states, False
 
 
 def _change(model: DiscreteModel, states: Floats, coarse: Floats) -> float:
-    """The largest difference at any time, relative to how much the states vary."""
+    """Return the largest difference at any time, relative to how much the states vary."""
     space = model.space
 
     def squares(rows: Floats) -> Floats:

@@ -121,7 +121,7 @@ class Forward:
     @property
     def overlooks_loads(self) -> bool:
         """Whether a pulse or a wave falls between the stages, which no comparison would show."""
-        return any(inputs.model.overlooks(inputs.times) for inputs in self._inputs)
+        return any(inputs.overlooks() for inputs in self._inputs)
 
     def restepped(self, stepping: Stepping) -> "Forward":
         """The same experiments with other steps."""

@@ -4,7 +4,7 @@ Its values alone would misplace a switch by part of a step. The error would then
 as the step does, and so unevenly that two refinements could agree by chance.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -23,26 +23,47 @@ _BISECTIONS = 28
 
 
 def at_stages(
-    scheme: Scheme, comm: MPI.Comm, sample: Sampler, times: Floats, length: int
+    scheme: Scheme, comm: MPI.Comm, sample: Sampler, edges: Floats, times: Floats, length: int
 ) -> Separated:
-    """As ``separate`` at the scheme's ``times``, but with the weights that its stages must take."""
-    weights, modes = separate(comm, sample, times, length)
-    stages, starts = scheme.stage_values(weights), times[:: scheme.stages]
-    if scheme is not EULER:  # which stays the paper's
-        for time, size in _switches(lambda at: weights_at(comm, sample, at, modes), times, weights):
-            step = int(np.searchsorted(starts, time)) - 1
-            own = slice(step * scheme.stages, (step + 1) * scheme.stages)
-            place = (time - starts[step]) / starts[1]
-            stages[own] += np.outer(scheme.jump_correction(place, times[1:][own] >= time), size)
+    """Separate a load in space and time, with the weights that a scheme's stages must take.
+
+    Args:
+        scheme: Backward Euler stays the paper's, and takes the load as it is.
+        comm: The ranks that hold the sites.
+        sample: Takes times to the load at this rank's sites.
+        edges: Pairs of times between which it may switch. Other switches are found from ``times``.
+        times: Time zero, then the time of every stage.
+        length: The number of sites on this rank.
+    """
+    if scheme is EULER:
+        return separate(comm, sample, times, length)
+    sampled = np.append(times, edges)
+    weights, modes = separate(comm, sample, sampled, length)
+    stages, starts = scheme.stage_values(weights[: len(times)]), times[:: scheme.stages]
+    found = find_switches(lambda at: weights_at(comm, sample, at, modes), sampled, weights)
+    for (_, time), size in zip(*found):
+        step = int(np.searchsorted(starts, time)) - 1
+        own = slice(step * scheme.stages, (step + 1) * scheme.stages)
+        place = (time - starts[step]) / starts[1]
+        stages[own] += np.outer(scheme.jump_correction(place, times[1:][own] >= time), size)
     return Separated(np.vstack([weights[0], stages]), modes)
 
 
-def _switches(
+def find_switches(
     weigh: Callable[[Floats], Floats], times: Floats, weights: Floats
-) -> Iterator[tuple[float, Floats]]:
-    """The time just after each switch, and the change of the weights there."""
-    order = np.argsort(times)
-    times, weights = times[order], weights[order]
+) -> tuple[Floats, Floats]:
+    """Locate the jumps of a vector in time by bisection.
+
+    Args:
+        weigh: Takes times to the vector, as (time, entry).
+        times: The times at which it is known, in any order.
+        weights: Its values there.
+
+    Returns:
+        The times just before and after each jump, and the change of the vector there.
+    """
+    times, order = np.unique(times, return_index=True)
+    weights = weights[order]
     changes = np.linalg.norm(np.diff(weights, axis=0), axis=1)
     rates = np.pad(changes / np.diff(times), 1)
     is_sudden = rates[1:-1] > _SUDDEN * np.maximum(rates[:-2], rates[2:])
@@ -59,4 +80,4 @@ def _switches(
         brackets[nearer], sides[nearer] = middles, found
         lasts = distances.max(axis=1) > sizes / 2  # a steep ramp halves with its bracket
         brackets, sides, sizes = brackets[lasts], sides[lasts], sizes[lasts]
-    return zip(brackets[:, 1], sides[:, 1] - sides[:, 0])
+    return brackets, sides[:, 1] - sides[:, 0]

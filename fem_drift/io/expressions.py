@@ -19,6 +19,7 @@ from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.errors import InputError, require_choice
 from fem_drift.problem.coefficients import Formula
+from fem_drift.problem.landmarks import sign_changes
 
 
 def _erf(x: Floats) -> Floats:
@@ -85,9 +86,23 @@ class Expression(Formula):
         rest = _substitute(self._program, known | dict(zip("xyz", x)))
         return lambda times: _substitute(rest, {"t": times})[0]
 
+    def landmarks(self, end: float) -> Floats:
+        """Return the times at which a part in t alone changes its sign or its floor."""
+        known = {name: constant.value[()] for name, constant in self._unknowns.items()}
 
-def _substitute(program: _Program, known: dict[str, Floats]) -> _Program:
-    """What is left of a program once every step with known operands is done."""
+        def parts(times: Floats) -> list[Floats]:
+            results: list[tuple[_Step, Any]] = []
+            _substitute(self._program, known | {"t": times}, results)
+            in_time = [(step, value) for step, value in results if np.ndim(value)]
+            return [value % 2 if step.operation is np.floor else value for step, value in in_time]
+
+        return sign_changes(parts, end)
+
+
+def _substitute(
+    program: _Program, known: dict[str, Floats], results: list[tuple[_Step, Any]] | None = None
+) -> _Program:
+    """Do every step with known operands, note it in ``results``, and return what is left."""
     rest: _Program = []
     for item in program:
         if isinstance(item, str):
@@ -96,6 +111,8 @@ def _substitute(program: _Program, known: dict[str, Floats]) -> _Program:
             isinstance(operand, str | _Step) for operand in rest[-item.arity :]
         ):
             rest[-item.arity :] = [item.operation(*rest[-item.arity :])]
+            if results is not None:
+                results.append((item, rest[-1]))
         else:
             rest.append(item)
     return rest

@@ -19,7 +19,7 @@ from fem_drift.discrete.compilation import compile_expression
 from fem_drift.discrete.geometry import Sites, describe_point
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError
-from fem_drift.problem import ufl_evaluation
+from fem_drift.problem import landmarks, ufl_evaluation
 from fem_drift.problem.time_constant import constants_read_by, snapshots
 
 #: Takes times to values: (time, site).
@@ -42,6 +42,10 @@ class Formula(ABC):
     @abstractmethod
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         """Fix the positions (3, site). The result takes a column of times, and broadcasts."""
+
+    def landmarks(self, end: float) -> Floats:
+        """Return the times up to ``end`` at which it may switch or peak, as (before, after)."""
+        return landmarks.NONE
 
     def along(self, variable: str, origin: Floats) -> Callable[[Floats], Floats]:
         """This as a function of one variable, with the others as at ``origin`` and time zero."""
@@ -83,6 +87,7 @@ class Field:
     Attributes:
         constants: The ``Constant``s that it holds.
         varies: Whether it depends on time.
+        is_callable: Whether it is a Python callable, whose parts cannot be read.
     """
 
     def __init__(
@@ -108,6 +113,7 @@ class Field:
         elif callable(value):
             self.constants = constants_read_by(value, domain, time)
         self._value = value
+        self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
         self.varies = any(constant is time for constant in self.constants) or (
             isinstance(value, Formula) and "t" in value.variables
         )
@@ -128,9 +134,20 @@ class Field:
     def holds(self, constant: fem.Constant) -> bool:
         """Whether it depends on a constant, which a callable may reach without naming it."""
         constants = self.constants
-        if callable(self._value) and not isinstance(self._value, ufl.core.expr.Expr):
+        if self.is_callable:
             constants = constants_read_by(self._value, self._domain, constant)
         return any(each is constant for each in constants)
+
+    def landmarks(self, end: float) -> Floats:
+        """Return the times up to ``end`` at which it may switch or peak, as (before, after).
+
+        A callable shows nothing of its parts, and so has none.
+        """
+        value = self._value
+        if isinstance(value, ufl.core.expr.Expr):
+            parts = partial(ufl_evaluation.parts_in_time, value, self._time)
+            return landmarks.sign_changes(parts, end)
+        return value.landmarks(end) if isinstance(value, Formula) else landmarks.NONE
 
     def __call__(self, sites: Sites, time: float = 0.0) -> Floats:
         """The values at one time."""
@@ -198,7 +215,7 @@ class Field:
             value += fem.Constant(domain, 0.0) * ufl.SpatialCoordinate(domain)[0]
             try:
                 self._expressions[key] = compile_expression(domain.comm, value, sites.reference)
-            except InputError:
+            except (InputError, MemoryError):
                 raise
             except Exception as error:  # UFL, FFCx and DOLFINx each raise their own
                 raise InputError(

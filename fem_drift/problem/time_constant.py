@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from fem_drift.discrete.parallel import anywhere
 
 
 def snapshots(snapshot: Callable[[], Any], clock: fem.Constant, times: Iterable[float]) -> list:
-    """What ``snapshot`` returns at each time. The clock is left as it was."""
+    """Set the clock to each time, and collect what ``snapshot`` returns. Then set it back."""
     rows, before = [], clock.value.copy()
     try:
         for time in times:
@@ -27,7 +27,16 @@ def snapshots(snapshot: Callable[[], Any], clock: fem.Constant, times: Iterable[
 def constants_read_by(
     function: Callable[[Floats], Any], domain: mesh.Mesh, clock: fem.Constant | None
 ) -> list[fem.Constant]:
-    """The constants that a callable names, and the clock if it reaches that in some other way."""
+    """Find the constants that a callable depends on.
+
+    Args:
+        function: Any callable of x.
+        domain: The mesh, at some of whose points it is tried.
+        clock: A constant that counts however the callable reaches it.
+
+    Returns:
+        The constants that it names, and ``clock`` if it reads that or reacts to it.
+    """
     named: list[Any] = []
     with contextlib.suppress(TypeError, ValueError):  # not a plain function
         scopes = inspect.getclosurevars(function)
@@ -36,10 +45,34 @@ def constants_read_by(
     if clock is None:
         return constants
     x = domain.geometry.x[:: 1 + len(domain.geometry.x) // 100].T
+    reads: list[bool] = []
+
+    def snapshot() -> Any:
+        with _noting_reads(clock, reads):
+            return function(x.copy())
+
     try:
         with np.errstate(all="ignore"):
-            first, *others = snapshots(lambda: function(x.copy()), clock, [0, np.inf, np.nan])
-        reacts = any(other.tobytes() != first.tobytes() for other in others)
+            first, *others = snapshots(snapshot, clock, [0, np.inf, np.nan])
+        # Compiled code reacts to the clock without reading it in Python.
+        reacts = any(reads) or any(other.tobytes() != first.tobytes() for other in others)
     except Exception:  # at such times; any other fault will show when it is called in earnest
         reacts = True
     return constants + [clock] * anywhere(domain.comm, reacts)
+
+
+@contextlib.contextmanager
+def _noting_reads(constant: fem.Constant, reads: list[bool]) -> Iterator[None]:
+    """Note each use of a constant's value in the block. No few times would reveal every pulse."""
+    usual = type(constant)
+
+    def read(self: fem.Constant) -> Floats:
+        reads.append(True)
+        return usual.value.fget(self)
+
+    members = {"__slots__": (), "value": property(read, usual.value.fset)}
+    constant.__class__ = type(usual.__name__, (usual,), members)
+    try:
+        yield
+    finally:
+        constant.__class__ = usual

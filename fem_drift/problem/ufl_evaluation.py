@@ -55,24 +55,39 @@ def _is_supported(node: ufl.core.expr.Expr) -> bool:
 
 
 def is_elementary(expression: ufl.core.expr.Expr) -> bool:
-    """Whether ``evaluate`` can take it."""
+    """Tell whether NumPy can evaluate a whole expression."""
     return all(map(_is_supported, unique_post_traversal(expression)))
 
 
 def evaluate(
     expression: ufl.core.expr.Expr, x: Floats, clock: fem.Constant | None, times: Floats
 ) -> Floats:
-    """The values at positions (3, site), with a column of times in place of ``clock``."""
+    """Return the values at positions (3, site), with a column of times in place of ``clock``."""
+    return _nodes(expression, x, clock, times)[expression]
+
+
+def parts_in_time(expression: ufl.core.expr.Expr, clock: fem.Constant, times: Floats) -> list:
+    """Return, at some times, each elementary part of any expression that depends on t alone."""
+    values = _nodes(expression, None, clock, times[:, None, None]).values()
+    return [each.ravel() for each in values if np.shape(each) == (len(times), 1, 1)]
+
+
+def _nodes(
+    expression: ufl.core.expr.Expr, x: Floats | None, clock: fem.Constant | None, times: Floats
+) -> dict[ufl.core.expr.Expr, Any]:
+    """Evaluate every node that is elementary, and that needs no positions if none are given."""
     values: dict[ufl.core.expr.Expr, Any] = {}
     for node in unique_post_traversal(expression):
+        if not (_is_supported(node) and all(each in values for each in node.ufl_operands)):
+            continue
         if isinstance(node, fem.Constant):
             values[node] = times if node is clock else node.value
         elif isinstance(node, classes.SpatialCoordinate):
-            values[node] = x
+            values |= {} if x is None else {node: x}
         elif isinstance(node, classes.MultiIndex):
             values[node] = tuple(map(int, node))
         elif node.ufl_operands:
             values[node] = _OPERATORS[type(node)](*(values[each] for each in node.ufl_operands))
         else:
             values[node] = float(node)
-    return values[expression]
+    return values

@@ -81,6 +81,9 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     while found.iterate.converged:
         finer = replace(misfit, grid=misfit.grid.refined())
         time_error = _effect_of_steps(misfit, finer, found.iterate)
+        steps = misfit.grid.stepping
+        stages = grid.begin + steps.scheme.times(grid.end - grid.begin, steps.steps)
+        time_error = max(time_error, model.overlooks(stages))
         is_ours = settings.steps is None and grid.stepping.scheme.stages > 1
         if time_error <= TIME_ERROR or not is_ours or finer.grid.stepping.steps > MOST_STEPS:
             break

@@ -112,6 +112,12 @@ class Tabulated(Formula):
             )
         return candidates[0]
 
+    def landmarks(self, end: float) -> Floats:
+        """Return the rows' times up to ``end``, and the times just around each jump."""
+        knots = self._knots[(self._knots > 0) & (self._knots <= end) & (self._variable == "t")]
+        widths = 1e-13 * end * (np.diff(knots, append=np.inf) == 0)
+        return np.column_stack([knots - widths, knots])
+
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         """Interpolate in space now, or in time later."""
         if self._variable == "t":
