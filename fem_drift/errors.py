@@ -1,10 +1,17 @@
 """The errors that fem-drift raises, and helpers that word them."""
 
 import difflib
+import errno
 import math
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
+
+#: How PETSc (code 55), MUMPS (INFO -5, -7 and -13), C++ and HDF5 word a failed allocation.
+_NO_MEMORY = re.compile(
+    r"error code 55\b|out of memory|INFOG?\(1\)=-(5|7|13)\b|std::bad_alloc|allocation failed", re.I
+)
 
 
 class InputError(ValueError):
@@ -13,6 +20,17 @@ class InputError(ValueError):
 
 class SolveError(InputError):
     """A linear solve failed, or gave an answer that does not satisfy its equations."""
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Tell whether an error, or one that led to it, is a failed allocation in any library."""
+    while error is not None:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return True
+        if isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 @contextmanager

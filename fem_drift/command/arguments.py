@@ -2,13 +2,33 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fem_drift._version import __version__
 from fem_drift.command import simulation_arguments
 from fem_drift.command.examples import EXAMPLES, NOISE, STREAMBED
 
 _TAKE_FORMULAS = ("--window", "--sensors", "--drift", "--truth", "--guess", "--petsc")
+
+
+class _Once(argparse.Action):
+    """Stores an option's value, and refuses a second one that would replace it."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(options).setdefault("given", {})
+        if given.setdefault(self.dest, value) != value:
+            parser.error(f"{flag} is given twice, as {given[self.dest]} and {value}. Keep one.")
+        setattr(options, self.dest, value)
+
+
+class _Joined(argparse.Action):
+    """Joins the values of a repeated option with commas."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(options, self.dest)
+        setattr(options, self.dest, value if earlier is None else f"{earlier},{value}")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -24,7 +44,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own.register("action", None, _Once)
+        return own
 
     reconstruct = command("reconstruct", "recover the drift from measured data")
     add = reconstruct.add_argument
@@ -94,8 +116,9 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
     add("--robust", action="store_true", help="for bayes: give outliers no weight, and list them")
     add("--incompressible", action="store_true", help="for bayes: the drift has no divergence")
-    add("--walls", metavar="SIDES", help="for bayes: names or tags that it does not cross, or all")
-    add("--no-slip", metavar="SIDES", help="for bayes: the same, where it is zero")
+    add_sides = partial(add, action=_Joined, metavar="SIDES")
+    add_sides("--walls", help="for bayes: names or tags that it does not cross, or all; repeatable")
+    add_sides("--no-slip", help="for bayes: the same, where it is zero")
     add("--smoothing", type=smoothing, metavar="auto|none|LAMBDA", help="for monotone")
     add("--guess", metavar="EXPR", help="the drift from which the search starts")
     add("--no-accelerate", action="store_true", help="keep to the paper's plain iteration")

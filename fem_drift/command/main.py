@@ -4,15 +4,19 @@ import gc
 import os
 import signal
 import sys
+import time
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
 
 from fem_drift import _install
 from fem_drift.command import arguments
 from fem_drift.command.console import Console
-from fem_drift.errors import InputError
+from fem_drift.errors import InputError, is_out_of_memory
 
 _REFUSED, _INTERRUPTED = 2, 130
+#: Seconds by which later ranks hold back a complaint that an earlier one may make too.
+_TURN = 1.0
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -42,18 +46,31 @@ def main(words: Sequence[str] | None = None) -> int:
     with Console(speaks=comm.rank == 0) as console:
         try:
             return getattr(actions, options.command)(options, console)
-        except InputError as refusal:
-            console.complain(str(refusal))
-            return _REFUSED
         except KeyboardInterrupt:
             console.complain("interrupted.")
             status = _INTERRUPTED
-        except MemoryError:
-            console.complain("out of memory. Use fewer cells, steps or samples.")
-            status = _REFUSED
-        except Exception:
-            traceback.print_exc()
-            status = 1
+        except Exception as error:
+            if is_out_of_memory(error):
+                # Any rank may be alone in this. The first to speak ends those that still wait.
+                time.sleep(_TURN * comm.rank.bit_length())
+                Console(speaks=True).complain(_out_of_memory(options))
+                status = _REFUSED
+            elif isinstance(error, InputError):
+                console.complain(str(error))
+                return _REFUSED
+            else:
+                traceback.print_exc()
+                status = 1
     if comm.size > 1:  # the other ranks may be waiting for this one
         comm.Abort(status)
     return status
+
+
+def _out_of_memory(options: Namespace) -> str:
+    """Word what to reduce, naming the sizes that were asked for."""
+    sizes = {name: getattr(options, name, None) for name in ("cells", "steps", "samples", "times")}
+    given = [f"--{name} (now {int(size):,})" for name, size in sizes.items() if size]
+    usual = [] if options.cells else ["the cells (--cells, or a coarser mesh file)"]
+    if options.command == "reconstruct":
+        usual.append("the data")
+    return f"out of memory. Reduce {' or '.join(given + usual)}."

@@ -3,16 +3,18 @@
 from argparse import Namespace
 from typing import Any
 
-from fem_drift.errors import about
+from fem_drift.errors import InputError, about
 from fem_drift.io import expressions
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.problem.coefficients import Formula
 
 
 def solving(options: Namespace) -> dict[str, Any]:
-    """The keywords for the forward solver."""
-    pairs = (option.partition("=") for option in options.petsc)
-    petsc_options = {key: value or None for key, _, value in pairs}
+    """Return the keywords for the forward solver, or refuse a PETSc option with two values."""
+    petsc_options: dict[str, str | None] = {}
+    for key, _, value in (option.partition("=") for option in options.petsc):
+        if petsc_options.setdefault(key.lstrip("-"), value or None) != (value or None):
+            raise InputError(f"--petsc gives {key} two values. Keep one.")
     return {"steps": options.steps, "scheme": options.scheme, "petsc_options": petsc_options}
 
 

@@ -23,7 +23,7 @@ from fem_drift.discrete.solver_options import (
     report_unread,
     stepping_options,
 )
-from fem_drift.errors import InputError, SolveError
+from fem_drift.errors import InputError, SolveError, is_out_of_memory
 
 __all__ = [
     "Operator",
@@ -46,6 +46,8 @@ _ZERO_PIVOT = 1e-300
 # Beyond this many right sides, one call for all of them is worth setting up dense matrices.
 # MUMPS solves for a few in the time of one.
 _MOST_SEPARATE_SOLVES = 8
+# MUMPS's codes for a failed allocation, and for a limit on memory that is too low.
+_MUMPS_NO_MEMORY = -5, -7, -13, -19
 
 
 def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
@@ -173,6 +175,7 @@ class Solver:
             yield
             self._unread = {key for key in self._unread if not _compat.was_read(_PREFIX + key)}
         except PETSc.Error as error:
+            self._require_memory(error)
             raise SolveError(
                 f"PETSc cannot set up a solver with {dict(self._options)}: {_cause(error)}. "
                 "Check the PETSc options."
@@ -207,6 +210,7 @@ class Solver:
         try:
             solve(scaled_load, solution)
         except PETSc.Error as error:  # no SolveError, after which callers try this KSP again
+            self._require_memory(error)
             raise InputError(
                 f"PETSc cannot solve with {dict(self._options)}: {_cause(error)}. "
                 "Check the PETSc options."
@@ -251,7 +255,17 @@ class Solver:
 
         return _each_row(self.comm, solve_one, load, load.shape[-1])
 
+    def _require_memory(self, error: PETSc.Error | None = None) -> None:
+        """Raise a MemoryError if that is why PETSc failed. A smaller step would not mend it."""
+        pc = self.ksp.getPC()
+        has_run_out = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        if has_run_out and self.is_mumps:  # PETSc says the same of a workspace that pivots outgrew
+            has_run_out = pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_NO_MEMORY
+        if has_run_out or is_out_of_memory(error):
+            raise MemoryError("PETSc's solver does not fit in memory. Use fewer cells.") from error
+
     def _fail(self, cause: str) -> None:
+        self._require_memory()
         raise SolveError(
             f"a linear solve failed: {cause}. Check the units of the coefficients, use a finer "
             "mesh if the drift is strong, or pass other PETSc options."

@@ -8,10 +8,17 @@ import numpy as np
 from dolfinx import mesh
 
 from fem_drift._typing import Coefficient, Indices
-from fem_drift.discrete.parallel import anywhere, collectively
+from fem_drift.discrete.parallel import anywhere, collectively, joined
 from fem_drift.discrete.space import SIDES, Space
 from fem_drift.errors import InputError, require_choice
 
+#: A locator of a curved boundary needs a margin. This share of the domain's length passes for one.
+_MARGIN = 0.02
+#: The mend for a locator that ``reaches_inside``.
+KEEP_TO_THE_BOUNDARY = (
+    "For an obstacle, cut it out of the mesh. For just the boundary within the region, pass the "
+    "facets from mesh.locate_entities_boundary."
+)
 #: What may stand for a boundary value.
 BOUNDARY_WORDS = "fit", "data"
 
@@ -71,11 +78,7 @@ def describe(condition: Condition, position: int) -> str:
 
 def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
     """This rank's exterior facets for each condition, with no facet in two."""
-    topology = space.mesh.topology
-    topology.create_connectivity(space.dimension - 1, space.dimension)
-    exterior = mesh.exterior_facet_indices(topology)
-    if space.dimension == 1:  # without ghost cells, a vertex between two ranks passes for an end
-        exterior = np.intersect1d(exterior, np.hstack([_select(space, s, s) for s in SIDES[:2]]))
+    topology, exterior = space.mesh.topology, _exterior(space)
     taken = np.zeros(topology.index_map(space.dimension - 1).size_local, dtype=bool)
     is_rest = [isinstance(c.on, str) and c.on == "all" for c in conditions]
     if sum(is_rest) > 1:
@@ -96,6 +99,33 @@ def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
             raise InputError(f"{name} overlaps another condition. Give each facet only one.")
         taken[facets], found[i] = True, facets
     return found
+
+
+def reaches_inside(space: Space, on: Any) -> bool:
+    """Tell whether ``on`` is a locator that selects some of the inside of the domain.
+
+    One that is true everywhere is the usual way to name the whole boundary, and does not count.
+    """
+    if not callable(on):
+        return False
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+    x, dimension = space.mesh.geometry.x, space.dimension - 1
+    space.mesh.topology.create_connectivity(space.dimension, dimension)
+    nodes = mesh.entities_to_geometry(space.mesh, dimension, _exterior(space).astype(np.int32))
+    boundary = KDTree(joined(space.comm, x[np.unique(nodes)]))
+    with collectively(space.comm):
+        is_chosen = np.broadcast_to(np.asarray(on(x.T.copy()), dtype=bool), len(x))
+    is_inside = np.any(boundary.query(x[is_chosen])[0] > _MARGIN * space.length)
+    return anywhere(space.comm, is_inside) and anywhere(space.comm, not is_chosen.all())
+
+
+def _exterior(space: Space) -> Indices:
+    space.mesh.topology.create_connectivity(space.dimension - 1, space.dimension)
+    facets = mesh.exterior_facet_indices(space.mesh.topology)
+    if space.dimension == 1:  # without ghost cells, a vertex between two ranks passes for an end
+        return np.intersect1d(facets, np.hstack([_select(space, s, s) for s in SIDES[:2]]))
+    return facets
 
 
 def _select(space: Space, on: Any, name: str) -> Indices:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from datetime import datetime, timedelta, timezone
@@ -20,12 +21,14 @@ from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_choice, require_positive
 from fem_drift.problem.boundary import (
     BOUNDARY_WORDS,
+    KEEP_TO_THE_BOUNDARY,
     Condition,
     Exchange,
     Gradient,
     Value,
     describe,
     find_facets,
+    reaches_inside,
 )
 from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.units import Units
@@ -197,6 +200,12 @@ class Definition:
             zip(conditions, find_facets(self.space, conditions))
         ):
             name, value = describe(condition, i), condition.value
+            if reaches_inside(self.space, condition.on):
+                warnings.warn(
+                    f"{name} holds on the boundary only, though its locator selects part of the "
+                    f"inside too. {KEEP_TO_THE_BOUNDARY}",
+                    stacklevel=4,
+                )
             if isinstance(value, str) and value in BOUNDARY_WORDS:
                 if not isinstance(condition, Value):
                     raise InputError(f"{name} cannot be {value!r}; only a value can.")

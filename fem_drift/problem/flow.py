@@ -8,7 +8,7 @@ import numpy as np
 from fem_drift._typing import Indices
 from fem_drift.discrete.space import SIDES
 from fem_drift.errors import InputError, about, require_choice
-from fem_drift.problem.boundary import Condition, find_facets
+from fem_drift.problem.boundary import KEEP_TO_THE_BOUNDARY, Condition, find_facets, reaches_inside
 from fem_drift.problem.definition import Definition
 
 _Side: TypeAlias = str | int | Callable[..., Any] | Indices
@@ -65,5 +65,10 @@ def _facets(problem: Definition, name: str, sides: Sides) -> Indices | None:
                 known = (*problem.tags, *SIDES[: 2 * space.dimension], "all")
                 require_choice("boundary", str(part), known)
                 part = problem.tags.get(str(part), str(part))
+            if reaches_inside(space, part):
+                raise InputError(
+                    "the locator selects part of the inside of the domain, but walls lie on its "
+                    f"boundary. {KEEP_TO_THE_BOUNDARY}"
+                )
             found += find_facets(space, [Wall(0, part)])
     return np.unique(np.concatenate(found))

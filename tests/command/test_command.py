@@ -3,10 +3,13 @@ import os
 import pty
 from pathlib import Path
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 
 import fem_drift as fd
+from fem_drift.command.arguments import parse
 from fem_drift.command.examples import problem_text
 from support import ENVIRONMENT, distance, run, steady_profile
 
@@ -160,3 +163,37 @@ def test_two_ranks_speak_once_and_agree_with_one(command):
     Path("p.toml").write_text(problem_text("a"))
     refused = run("-m", "fem_drift", "reconstruct", "p.toml", "p.toml", "--out", "o", ranks=2)
     assert refused.returncode == 2 and refused.stderr.count("fem-drift:") == 1
+
+
+@pytest.mark.parametrize("twice", ["--cells 9 --cells 8", "--seed 0 --seed 1", "--out a --out b"])
+def test_an_option_with_two_values_is_refused(command, capfd, twice):
+    with pytest.raises(SystemExit, match="2"):
+        command("example", "a", *twice.split())
+    assert f"{twice.split()[0]} is given twice" in capfd.readouterr().err
+
+
+def test_repeated_walls_add_up_and_petsc_options_cannot_clash(command):
+    options = parse(
+        ["example", "a", "--walls", "top,left", "--walls", "3", "--cells", "9", "--cells", "9"]
+    )
+    assert options.walls == "top,left,3" and options.cells == 9
+    status, _, said = command("example", "a", "--petsc", "pc_type=lu", "--petsc", "pc_type=gamg")
+    assert status == 2 and "pc_type two values" in said
+
+
+def caused_by(cause):
+    error = fd.InputError("cannot read the mesh")
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), PETSc.Error(55), caused_by(RuntimeError("std::bad_alloc"))]
+)
+def test_running_out_of_memory_ends_in_one_line(command, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("fem_drift.command.actions.example", fail)
+    said = "fem-drift: out of memory. Reduce --cells (now 4,000).\n"
+    assert command("example", "a", "--cells", 4000) == (2, "", said)
