@@ -164,6 +164,8 @@ def _from_series(
     is_single: bool,
 ) -> Result:
     problem, series = placement.as_series(problem, samples, sigma)
+    if problem.uses_data:
+        series.require_signal()
     model = DiscreteModel(problem)
     estimate = series_inference.reconstruct(model, series, settings)
     return assembly.of_series(model, series, settings, estimate, is_single)

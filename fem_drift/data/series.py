@@ -11,9 +11,14 @@ from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Block, Origin
 from fem_drift.data.times import usual_pause
 from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
 
 #: No sensor is truer than this share of the record's range.
 _LEAST_NOISE = 1e-5
+#: Fewer readings of a sensor cannot show that they are noise and nothing else.
+_FEWEST_FOR_NOISE = 30
+#: White noise stays within this many standard errors in all but one test of 100,000 or so.
+_CHANCE = 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ class Series:
 
     @cached_property
     def sensors(self) -> list[Sensor]:
-        """From left to right. Replicates are averaged."""
+        """The sensors from left to right. Replicates are averaged."""
         sensors = []
         for own in self.readings_of:
             merged = noise.merge_replicates(Block(self.times[own, None], self.y[own], None))
@@ -90,8 +95,42 @@ class Series:
         rounding = noise.rounding_of(Block(self.times[:, None], self.y, None))
         return max(rounding, _LEAST_NOISE * self.spread)
 
+    def require_signal(self) -> None:
+        """Refuse readings that vary neither in time nor between the sensors, beyond their noise.
+
+        Raises:
+            InputError: If they are constant, or white noise about one value.
+        """
+        if len(self.sensors) < 3:  # stated boundary values may still make a profile with them
+            return
+        mend = "so they say nothing of the drift. Check the columns, and that the sensors worked."
+        if np.ptp(self.y) == 0:
+            raise InputError(
+                f"{self.origin.prefix}the readings are constant: all are {self.y[0]:g}, {mend}"
+            )
+        if min(len(sensor.times) for sensor in self.sensors) < _FEWEST_FOR_NOISE:
+            return
+        means = np.array([sensor.values.mean() for sensor in self.sensors])
+        scatter = self.y - means[self.sensor_of]
+        # In the order of all readings, neighbours are adjacent sensors at one time.
+        records = [scatter, *(sensor.values for sensor in self.sensors)]
+        if np.ptp(means) <= scatter.std() and all(map(_is_white, records)):
+            raise InputError(
+                f"{self.origin.prefix}the readings are only noise of {scatter.std():.2g} about "
+                f"{means.mean():.4g}. They do not vary with time or position beyond that, {mend}"
+            )
+
     def without(self, marked: Mask) -> "Series":
-        """The other readings."""
+        """Leave out the marked readings."""
         kept = ~marked
         sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
         return replace(self, times=self.times[kept], x=self.x[kept], y=self.y[kept], sigma=sigma)
+
+
+def _is_white(values: Floats) -> bool:
+    """Test for a correlation of neighbours, and for a peak in the periodogram (Fisher's test)."""
+    scatter = values - values.mean()
+    power = np.abs(np.fft.rfft(scatter)[1:]) ** 2
+    chance = _CHANCE * (scatter @ scatter) / np.sqrt(len(scatter))
+    highest = (np.log(len(power)) + _CHANCE**2 / 2) * power.mean()
+    return bool(abs(scatter[1:] @ scatter[:-1]) <= chance and power.max() <= highest)

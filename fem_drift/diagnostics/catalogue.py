@@ -30,7 +30,7 @@ class Finding:
     experiment: int | None = None
 
     def of_experiment(self, number: int) -> "Finding":
-        """The same, for one of several experiments, counted from 1."""
+        """Attach the warning to one of several experiments, counted from 1."""
         return replace(self, experiment=number)
 
     def __str__(self) -> str:
@@ -63,7 +63,7 @@ DEPENDENT_GRADIENTS = Kind(
 )
 NOISE_SWAMPS = Kind(
     "Noise swamps the drift",
-    "{where} it can move the drift by {reach:.2g}, against a typical drift of {typical:.2g}. "
+    "{where} it can move the drift by {half_width:.2g}, against a typical drift of {typical:.2g}. "
     "{mend}",
 )
 SMOOTHING_BIAS = Kind(
@@ -93,7 +93,7 @@ SPARSE_SAMPLES = Kind(
 )
 WIDE_BAND = Kind(
     "Wide band",
-    "the data say little about the drift {where}, where the band reaches ±{reach:.2g} against a "
+    "the data say little about the drift {where}, where the band reaches ±{half_width:.2g} against a "
     "typical drift of {typical:.2g}. Quote the band there, not the curve.",
 )
 FINER_THAN_THE_MODES = Kind(
@@ -111,7 +111,7 @@ STRONG_FLUX = Kind(
 WEAK_SIGNAL = Kind(
     "Weak signal",
     "the readings vary too little, in depth and in time, to show the drift: the band is "
-    "±{reach:.2g} against a drift of {typical:.2g}. Use a longer record, a season with larger "
+    "±{half_width:.2g} against a drift of {typical:.2g}. Use a longer record, a season with larger "
     "swings, or --varies none.",
 )
 GAP_IN_A_SERIES = Kind(
@@ -183,37 +183,63 @@ POOR_FIT = Kind(
     "cannot show whether that is noise. If it is, give it (--noise). If not, start from another "
     "drift (--guess), or check the problem.",
 )
-ROUGH_FIT = Kind(
+SERIES_MISFIT = Kind(
     "Large misfit",
     "the fit misses the readings by {misfit:.2g} (RMS), though their noise is only {noise:.2g}. "
-    "The band allows for that, but a model that fits would narrow it: check the sensors' positions "
-    "and the coefficients, and leave out any hours in air with --window.",
+    "{where} The band allows for that, but a model that fits would narrow it: check the sensors' "
+    "positions and the coefficients, and leave out any hours in air with --window.",
     mimics_coarse_mesh=True,
 )
 WRONG_CONDUCTIVITY = Kind(
     "Wrong conductivity",
-    "the readings fit better with about {factor:.2f} times the stated {name}. A wrong one shifts "
-    "the drift, and shows as a daily wave in it or in the residuals. Correct it, or fit it as one "
-    "of the [unknowns].",
+    "the readings fit better with about {factor:.2f} times the stated {name}. {evidence} A wrong "
+    "one shifts the drift, and shows as a daily wave in it or in the residuals. Correct it, or fit "
+    "it as one of the [unknowns].",
     mimics_coarse_mesh=True,
 )
-SENSOR_OFFSETS = Kind(
+SENSOR_OFFSET = Kind(
     "Sensors disagree",
-    "they seem to read too high by {sizes}, against the outer ones. Without that the mean drift is "
-    "{drift:.3g} ± {reach:.2g}, and the band was widened to hold it. Calibrate them in one bath, "
-    "and check their positions. Layers that the problem lacks look the same.",
+    "an offset: the readings seem too high by {sizes}. {evidence} Calibrate the sensors in one "
+    "bath, or subtract the offset. Layers that the problem lacks can look the same.",
+    mimics_coarse_mesh=True,
 )
-SENSOR_DELAYS = Kind(
-    SENSOR_OFFSETS.name,
-    "their readings seem late by {sizes}, in the problem's unit of time. Without that the mean "
-    "drift is {drift:.3g} ± {reach:.2g}, and the band was widened to hold it. Check each logger's "
-    "clock and time zone, and the sensors' positions.",
+SENSOR_POSITION = Kind(
+    SENSOR_OFFSET.name,
+    "a wrong depth: the true position seems to differ from the stated one by {sizes}. {evidence} "
+    "Measure the positions again, and give them with --sensors. A layer of other conductivity can "
+    "look the same.",
+    mimics_coarse_mesh=True,
+)
+SENSOR_CLOCK = Kind(
+    SENSOR_OFFSET.name,
+    "a clock: the readings seem late by {sizes}. {evidence} Check the loggers' clocks and time "
+    "zones. A sensor that responds slowly is late too.",
+    mimics_coarse_mesh=True,
+)
+SENSOR_EPISODE = Kind(
+    "Sensor episode",
+    "the sensor at x = {position:g} departs from the others {when}. {behaviour} {evidence} Blank "
+    "those readings, or keep the rest of the record with --window.",
+    mimics_coarse_mesh=True,
+)
+VARYING_FLUX = Kind(
+    "Flux varies",
+    "it was held steady, but the readings fit better if it changes in time, from about {least:.2g} "
+    "to {largest:.2g}{when}. {evidence} Use --varies t.",
+    mimics_coarse_mesh=True,
+)
+SPARSE_READINGS = Kind(
+    "Readings too far apart",
+    "they come every {pause}, which is too seldom to follow {wave} at x = {position:g}. The "
+    "boundary value between them is a guess, so the drift cannot be trusted. Log at least eight "
+    "times in a period, or start the interval at a deeper sensor, with --crop.",
+    mimics_coarse_mesh=True,
 )
 SENSORS_REVERSED = Kind(
     "Sensors reversed",
-    "the temperature swings by {last:.2g} at the largest x, and only {first:.2g} at the least. If "
-    "x is depth, the positions are probably upside down, and so is the sign of the flux. List "
-    "--sensors in the order of the columns.",
+    "the temperature swings first and most at x = {deep:g}, by {large:.2g} against {small:.2g} at "
+    "x = {shallow:g}. If x is {axis}, the positions are upside down, and so is the sign of the "
+    "flux. List --sensors in the order of the columns.",
 )
 PATTERNED_RESIDUALS = Kind(
     "Patterned residuals",
@@ -239,6 +265,11 @@ SET_ASIDE = Kind(
     "--robust gave no weight to the samples {where}. At an end or in a run, a thin layer of "
     "another drift looks just like outliers. Check those readings, and compare with a run without "
     "--robust.",
+)
+STRETCH_SET_ASIDE = Kind(
+    SET_ASIDE.name,
+    "--robust set aside {count} readings in a stretch {when}, at x = {positions}. So many together "
+    "are an event and no spikes, and the drift leaves it out. {mend}",
 )
 UNDERSTATED_NOISE = Kind(
     "Understated noise",
@@ -293,6 +324,11 @@ UNRESOLVED_DRIFT = Kind(
     "{share:.0%} of the drift varies from one node to the next. Use more cells (--cells).{jumps}",
 )
 UNRESOLVED_SAMPLES = Kind(COARSE_MESH, "the samples hold finer detail. Use more cells (--cells).")
+UNRESOLVED_SENSORS = Kind(
+    COARSE_MESH,
+    "a cell of {width:.2g} is too long for sensors that lie {distance:.2g} apart, so the fit misses "
+    "them. Use more cells (--cells), or end the interval nearer to the last sensor.",
+)
 COARSE_TIME_STEPS = Kind(
     "Coarse time steps",
     "with {steps} steps the drift may be off by {share:.0%}. Use more (--steps).",

@@ -39,19 +39,19 @@ class Determinacy(NamedTuple):
 
 
 def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Determinacy:
-    """Where the band is narrow."""
+    """Trust the drift where its band is narrow, and warn of the rest."""
     model, findings = experiments[0].model, []
     space = model.space
     drift, upper = (space.at_nodes(f) for f in (estimate.drift, estimate.band.upper))
-    reach, typical = (upper - drift).max(axis=0), max(space.rms(drift), model.least_drift)
+    half_width, typical = (upper - drift).max(axis=0), max(space.rms(drift), model.least_drift)
     narrowest = -space.layout.max(drift - upper)
-    wide = reach > min(typical, max(_FAR_WIDER * narrowest, typical / 2))
+    wide = half_width > min(typical, max(_FAR_WIDER * narrowest, typical / 2))
     if space.mean(wide) > _SLIVER:
         where = places.where(space, wide)
         if space.dimension > 1 and estimate.band.prior_weight is None:  # one vector for all places
             where = "along " + "xyz"[np.argmax([*map(space.mean, upper - drift)])]
-        widest = space.layout.max(reach)
-        findings.append(catalogue.WIDE_BAND(where=where, reach=widest, typical=typical))
+        widest = space.layout.max(half_width)
+        findings.append(catalogue.WIDE_BAND(where=where, half_width=widest, typical=typical))
     if estimate.band.saturation > _SATURATED:
         findings.append(catalogue.FINER_THAN_THE_MODES(share=estimate.band.saturation))
     if estimate.hit_limit:
@@ -60,7 +60,7 @@ def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Deter
 
 
 def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -> Determinacy:
-    """Where the profiles have a slope, and neither noise nor smoothing swamps the drift."""
+    """Trust the drift where the profiles have a slope and no noise or smoothing swamps it."""
     derivatives, profiles, model = estimate.derivatives, estimate.profiles, experiments[0].model
     space, is_line = model.space, model.space.dimension == 1
     mend = catalogue.USE_BAYES
@@ -87,9 +87,9 @@ def of_monotone(estimate: MonotoneEstimate, experiments: Sequence[Experiment]) -
         swamped = deviation > _NOISY * typical
     if space.mean(swamped) > _SLIVER:
         where = places.where(space, swamped)
-        reach = 2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped))
+        half_width = 2 * np.sqrt(space.mean(swamped * deviation**2) / space.mean(swamped))
         findings.append(
-            catalogue.NOISE_SWAMPS(where=where, reach=reach, typical=typical, mend=mend)
+            catalogue.NOISE_SWAMPS(where=where, half_width=half_width, typical=typical, mend=mend)
         )
 
     biases = np.transpose([0 * p.spread if p.bias is None else p.bias for p in profiles])

@@ -98,6 +98,11 @@ class BandedPosterior(Posterior):
     def optimum(self, weight: float) -> Floats:
         return self._solve(weight)[0]
 
+    def responses(self, weight: float, functionals: Floats) -> Floats:
+        """Solve the normal equations for each row of ``functionals``, and give a column each."""
+        order = self.point.order
+        return self._factorise(weight).solve(functionals[:, order].T)[np.argsort(order)]
+
     def freedom(self, weight: float) -> float:
         """From the slope of the log determinant in log μ."""
         rise = self._solve(weight * np.exp(0.01))[2] - self._solve(weight)[2]

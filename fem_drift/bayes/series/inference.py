@@ -102,9 +102,7 @@ def reconstruct(model: DiscreteModel, series: Series, settings: BayesSettings) -
     feigned = _feigned_share(misfit, iterate.parameters, sensitivity)
     widening = (errors.passing / errors.typical if in_time else 1.0) / (1 - feigned)
     common = NORMAL_QUANTILE * lasting / (np.linalg.norm(sensitivity) + 1e-300)
-    opinions = SecondOpinions()
-    if iterate.converged:
-        opinions = second_opinions(solver, misfit, iterate, errors)
+    opinions = second_opinions(misfit, iterate, errors)
     band = band_of(solver, iterate, candidates, shares, widening, max(common, opinions.doubt))
     if in_time and band.unknowns:  # they hold throughout, so they feel the errors that last
         widening *= errors.lasting / errors.passing

@@ -16,7 +16,7 @@ from fem_drift.bayes.series.banded import BandedPoint
 from fem_drift.bayes.series.grid import Grid
 from fem_drift.bayes.series.state import History, SeriesState
 from fem_drift.bayes.series.tangents import Tangents
-from fem_drift.bayes.shapes import Shape
+from fem_drift.bayes.shapes import Shape, VaryingInTime
 from fem_drift.data.course import FEWEST_READINGS
 from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.data.series import Series
@@ -104,6 +104,8 @@ class SeriesMisfit:
         self._state = SeriesState(self.shape, model, series, grid, probes, self.options)
         self.size, self.constants = self._state.size, self._state.constants
         self.noisier = self._state.noisier
+        # For each logged end, the numbers of the parameters that correct it at the knots.
+        self.end_corrections = self._state.in_time.T[int(isinstance(self.shape, VaryingInTime)) :]
         self._latest: dict[bytes, History] = {}
 
     @property
@@ -144,12 +146,6 @@ class SeriesMisfit:
         """The sum of squares."""
         with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
             return float(np.sum(self.residual(parameters) ** 2))
-
-    def rates(self, parameters: Floats) -> Floats:
-        """How fast the fit changes at each inner reading."""
-        history = self._solve(parameters)
-        changes = np.gradient(history.states, self.grid.step, axis=0)
-        return self._readings.of(history._replace(states=changes))
 
     def linearise(
         self, parameters: Floats, free_diffusivity: bool = False, columns: Floats | None = None

@@ -1,112 +1,409 @@
-"""What the drift would be if D, or the sensors' zeros, or their clocks, were not as stated.
+"""Test which faults of the sensors or of the problem would explain the misfit of a series.
 
-Least squares turns most of such a fault into drift, and leaves little of it in the residuals. So
-each is set free in the linearised problem, and the two drifts are compared (Hausman's test).
+Each fault is set free in the linearised problem, and the fall of the objective is its score
+(Rao's score test). Faults are then picked one at a time, by forward selection. Least squares turns
+much of a fault into drift, so the drifts with and without it are compared too (Hausman's test).
 """
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.gauss_newton import GaussNewton, Iterate
+from fem_drift.bayes.constants import NUDGE
+from fem_drift.bayes.gauss_newton import Iterate
 from fem_drift.bayes.posterior import NORMAL_QUANTILE
+from fem_drift.bayes.series import nuisances
+from fem_drift.bayes.series.banded import BandedPosterior
 from fem_drift.bayes.series.misfit import SeriesMisfit
 from fem_drift.bayes.series.model_error import Errors
+from fem_drift.bayes.shapes import VaryingInTime
 from fem_drift.data.course import FEWEST_READINGS
+from fem_drift.data.stretches import Stretch, worst_stretch
+from fem_drift.errors import InputError, SolveError
 
-#: The faults of more inner sensors than this average out, and the residuals show what is left.
-_MOST_SENSORS = 12
-#: A change of the drift counts from this many standard deviations on.
-_SIGNIFICANT = 3.0
-#: One below this Péclet number is the discrete model's own error.
-_NEGLIGIBLE = 0.005
-#: The prior standard deviation of a fault that is held at zero. That of a free one is one.
-_HELD = 1e-9
+#: The faults of more sensors than this average out, and the residuals show what is left.
+_MOST_SENSORS = 14
+_MOST_FAULTS = 3
+#: Fewer readings in a row than this are outliers, and no episode.
+_SHORTEST_EPISODE = 6
+#: A change counts from this many standard deviations on. A score needs more, as the best of many.
+_SIGNIFICANT, _SIGNIFICANT_SCORE = 3.0, 5.0
+#: A change of the drift below this Péclet number, or a misfit below this share of the readings'
+#: range, is the discrete model's own error.
+_NEGLIGIBLE_DRIFT, _NEGLIGIBLE_MISFIT = 0.005, 0.002
+#: The share of the mean drift, or of D, from which an error in it matters at a site.
+_MATERIAL = 0.05
+#: A fault that leaves the drift alone is named if it explains this share of the misfit.
+_LEAST_SHARE = 0.2
+#: Two faults are rivals if their scores differ by less than this share of what neither explains.
+_TIED = 0.2
+#: The problem is linearised anew, so many times, while a fault moves the Péclet number by this.
+_MOST_LINEARISATIONS, _NONLINEAR = 5, 1.0
+#: A drift in time with more freedom than this share of its knots would mimic any daily wave.
+_MOST_FREEDOM = 1 / 6
+
+FaultKind = Literal["offset", "position", "clock", "diffusivity", "varying drift", "episode"]
 
 
-class SensorFault(NamedTuple):
-    """A fault of the inner sensors that would change the mean drift by more than chance.
+class Fault(NamedTuple):
+    """A fault that would explain part of the misfit.
 
     Attributes:
-        is_delay: Whether their readings come too late, or else are too high.
-        positions, sizes: Of each of them, and its fault against the outer ones.
-        shift, reach: That change and its 95% half-width, as Péclet numbers.
+        positions: Of the sensors that have it.
+        sizes: How much too high each reads, how much further in x it lies, or how late it logs.
+            For the diffusivity, the log of a factor. For a varying drift, its least and its largest
+            Péclet number.
+        stretch: When an episode lasts, or when a varying drift shows most.
+        share: Of the squared misfit beyond the noise, the part that freeing the fault removes.
+        shift, half_width: How the mean drift changes without this fault and those before it, and
+            the 95% half-width of that drift, as Péclet numbers.
+        moves_drift: Whether that change is material, and more than chance.
+        rivals: Other faults that the readings cannot tell from this one.
     """
 
-    is_delay: bool
-    positions: Floats
-    sizes: Floats
-    shift: float
-    reach: float
+    kind: FaultKind
+    positions: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+    stretch: Stretch | None = None
+    share: float = 0.0
+    shift: float = 0.0
+    half_width: float = 0.0
+    moves_drift: bool = False
+    rivals: tuple["Fault", ...] = ()
+
+    @property
+    def widens_band(self) -> bool:
+        """Whether the band must also hold the drift without this fault of the sensors."""
+        return self.moves_drift and bool(self.positions)
 
 
 class SecondOpinions(NamedTuple):
-    """What the readings say against the problem.
+    """The faults that the readings show, the one that explains most first."""
 
-    Attributes:
-        diffusivity: By how much they would change log D, with its 95% half-width.
-        fault: The kind that explains the readings best, if it matters.
-    """
-
-    diffusivity: tuple[float, float] | None = None
-    fault: SensorFault | None = None
+    faults: tuple[Fault, ...] = ()
 
     @property
     def doubt(self) -> float:
-        """The half-width that the mean drift needs to hold that fault's, as a Péclet number."""
-        return abs(self.fault.shift) + self.fault.reach if self.fault else 0.0
+        """The half-width that holds the mean drift without the faults, as a Péclet number."""
+        widths = [abs(each.shift) + each.half_width for each in self.faults if each.widens_band]
+        return max(widths, default=0.0)
 
 
-class _Freed(NamedTuple):
-    """The mean drift as a Péclet number, and then each fault; and the misfit that is left."""
+class _Columns(NamedTuple):
+    """Faults of one parameter each. That of the diffusivity is first, and has no ``effects``.
 
-    values: Floats
-    variances: Floats
-    squares: float
+    Attributes:
+        faults: Each at the size that is its prior's standard deviation.
+        effects: Of those sizes on the inner readings: (reading, fault).
+    """
+
+    faults: list[Fault]
+    effects: Floats
 
 
-def second_opinions(
-    solver: GaussNewton, misfit: SeriesMisfit, iterate: Iterate, errors: Errors
-) -> SecondOpinions:
-    """Of a converged fit. D is set free by a factor of e either way, unless it is an unknown."""
-    problem, parameters, series = misfit.model.problem, iterate.parameters, misfit.series
-    is_stated = not misfit.constants.enter(problem.diffusivity)
-    positions, readings = np.unique(series.x[misfit.inner], return_counts=True)
-    if len(positions) > _MOST_SENSORS or readings.min() < FEWEST_READINGS:
-        positions = positions[:0]
-    by_sensor = series.x[misfit.inner, None] == positions
-    rates = misfit.rates(parameters)
-    longest_delay = series.spread / (np.abs(rates).max() + 1e-300)
-    columns = np.hstack([series.spread * by_sensor, -longest_delay * rates[:, None] * by_sensor])
-    point = misfit.linearise(parameters, free_diffusivity=True, columns=columns)
-    kinds = np.repeat(["diffusivity", "offsets", "delays"], [1, len(positions), len(positions)])
-    sums = np.eye(1 + len(kinds), len(point.parameters), len(parameters) - 1)
-    sums[0] = misfit.shape.averaging(point.parameters)
+@dataclass(eq=False)
+class _Linearised:
+    """A misfit linearised in its parameters and in the faults, so that any subset is cheap to free.
 
-    def freed(kind: str) -> _Freed:
-        is_free = np.where(kinds == "diffusivity", is_stated, kinds == kind)
-        prior = iterate.posterior.prior.extended(np.diag(np.where(is_free, 1, 1 / _HELD)))
-        posterior = point.posterior(prior, solver.noise, iterate.weight)
-        optimum = posterior.optimum(posterior.best_weight)
-        return _Freed(
-            sums @ optimum, posterior.mean_square(optimum, sums), point.predicted(optimum)
+    Attributes:
+        least_weight: The prior's weight is the one that the data favour, but no less than this.
+    """
+
+    misfit: SeriesMisfit
+    parameters: Floats
+    columns: _Columns
+    least_weight: float
+
+    def __post_init__(self) -> None:
+        misfit, count = self.misfit, len(self.columns.faults)
+        point = misfit.linearise(self.parameters, True, self.columns.effects)
+        prior = misfit.whole_prior(misfit.shape.priors[0]).extended(np.eye(count))
+        noise = replace(misfit.level, sigma=np.sqrt(self.variance), is_known=True)
+        posterior = BandedPosterior(point, prior, noise, self.least_weight or None)
+        self.weight = self._weight(posterior)
+        self._optimum = posterior.optimum(self.weight)
+        self._least = point.predicted(self._optimum) + posterior.penalty(self.weight, self._optimum)
+        # The first row gives the mean drift, and the others the faults.
+        rows = np.eye(1 + count, len(point.parameters), len(self.parameters) - 1)
+        rows[0] = misfit.shape.averaging(point.parameters)
+        self._responses = posterior.responses(self.weight, rows)
+        self._values = rows @ self._optimum
+        self._precision = np.linalg.inv(rows @ self._responses)
+
+    @cached_property
+    def variance(self) -> float:
+        """The mean square of the weighted readings' noise."""
+        series = self.misfit.series
+        noises = np.array([max(each.noise, series.least_sigma) for each in series.sensors])
+        weighted = self.misfit.weights * noises[series.sensor_of[self.misfit.inner]]
+        return max(float(np.mean(weighted**2)), float(series.sigma is not None))
+
+    def _weight(self, posterior: BandedPosterior) -> float:
+        weight, shape = max(posterior.best_weight, self.least_weight), self.misfit.shape
+        if isinstance(shape, VaryingInTime) and not self.least_weight:
+            while posterior.freedom(weight) > _MOST_FREEDOM * shape.size:
+                weight *= 4
+        return weight
+
+    def solve(self, free: tuple[int, ...]) -> "_Solution":
+        """Minimise the objective with some columns free, and the other faults held at zero."""
+        kept = [0, *(1 + k for k in free)]
+        covariance = np.linalg.inv(self._precision[np.ix_(kept, kept)])
+        values = np.zeros(len(self._values))
+        values[kept] = covariance @ (self._precision @ self._values)[kept]
+        pull = self._precision @ (values - self._values)
+        objective = self._least + pull @ (values - self._values)
+        return _Solution(
+            problem=self,
+            free=free,
+            excess=float(objective - self.variance * len(self.misfit.weights)),
+            parameters=(self._optimum + self._responses @ pull)[: len(self.parameters)],
+            mean=values[0],
+            mean_variance=covariance[0, 0],
+            sizes=values[1:] * [each.sizes[0] for each in self.columns.faults],
         )
 
-    plain = best = freed("diffusivity")
-    fault = None
-    if len(positions):
-        kind, other = min(
-            ((k, freed(k)) for k in ("offsets", "delays")), key=lambda e: e[1].squares
-        )
+
+class _Solution(NamedTuple):
+    """The optimum of a linearised problem with some faults free.
+
+    Attributes:
+        excess: The objective, less what noise alone would leave.
+        mean, mean_variance: The mean Péclet number, and its variance under errors of size one.
+        sizes: Of each column's fault.
+    """
+
+    problem: _Linearised
+    free: tuple[int, ...]
+    excess: float
+    parameters: Floats
+    mean: float
+    mean_variance: float
+    sizes: Floats
+
+
+class _Candidate(NamedTuple):
+    fault: Fault
+    solution: _Solution
+
+
+def second_opinions(misfit: SeriesMisfit, iterate: Iterate, errors: Errors) -> SecondOpinions:
+    """Find the faults that explain what a fit leaves unexplained.
+
+    Args:
+        iterate: The fit. If it has not converged, the test starts from the problem as stated.
+        errors: The effective σ of that fit, against which a change of the drift is judged.
+
+    Returns:
+        No faults if the fit is sound, or if it is too far astray for a linearised test.
+    """
+    parameters, weight = iterate.parameters, iterate.weight
+    if not iterate.converged:
+        parameters, weight = np.zeros(misfit.size), 0.0
+    with contextlib.suppress(SolveError, np.linalg.LinAlgError):
+        for _ in range(_MOST_LINEARISATIONS):
+            plain = _Linearised(misfit, parameters, _columns(misfit, parameters), weight).solve(())
+            best, rivals = _best_candidate(plain)
+            ahead = best.solution.parameters
+            is_linear = best.fault.kind in ("diffusivity", "varying drift")
+            if is_linear or not _is_material(plain, best):
+                break
+            if _distance(misfit, ahead - parameters) < _NONLINEAR:
+                break
+            parameters = ahead
+        fitted = misfit.shape.mean(iterate.parameters)
+        return SecondOpinions(tuple(_select(plain, best, rivals, fitted, errors)))
+    return SecondOpinions()
+
+
+def _distance(misfit: SeriesMisfit, step: Floats) -> float:
+    """Measure a step by the largest change of a Péclet number or of an unknown."""
+    return float(np.abs(np.r_[step[: misfit.shape.size], misfit.constants.own(step)]).max())
+
+
+def _select(
+    plain: _Solution, best: _Candidate, rivals: list[Fault], fitted: float, errors: Errors
+) -> Iterator[Fault]:
+    """Free the best fault, then the best of the rest, for as long as they matter."""
+    before = plain
+    for count in range(1, _MOST_FAULTS + 1):
+        fault, after = best
+        score, variance = before.excess - after.excess, before.problem.variance
+        if score < _SIGNIFICANT_SCORE**2 * variance:
+            return
+        share = score / max(plain.excess, plain.excess - after.excess)
         # A fault is no part of the errors against which it is tested.
-        scale = errors.passing / iterate.posterior.sigma(iterate.weight)
-        before, after = scale**2 * plain.variances[0], scale**2 * other.variances[0]
-        shift, chance = other.values[0] - plain.values[0], np.sqrt(max(after - before, 0))
-        if abs(shift) > max(_SIGNIFICANT * chance, NORMAL_QUANTILE * before**0.5, _NEGLIGIBLE):
-            is_delay, sizes = kind == "delays", other.values[1:][kinds == kind]
-            sizes = sizes * (longest_delay if is_delay else series.spread)
-            fault = SensorFault(is_delay, positions, sizes, shift, NORMAL_QUANTILE * after**0.5)
-            best = other
-    diffusivity = best.values[1], iterate.posterior.quantile * np.sqrt(best.variances[1])
-    return SecondOpinions(diffusivity if is_stated else None, fault)
+        left = np.clip(after.excess / max(plain.excess, variance), 0, 1)
+        sigma = np.sqrt(variance + left * max(errors.passing**2 - variance, 0))
+        chance = sigma * np.sqrt(max(after.mean_variance - before.mean_variance, 0))
+        moves_drift = abs(after.mean - before.mean) > max(
+            _SIGNIFICANT * chance,
+            NORMAL_QUANTILE * sigma * np.sqrt(before.mean_variance),
+            _MATERIAL * abs(fitted),
+            _NEGLIGIBLE_DRIFT,
+        )
+        is_telling = share > _LEAST_SHARE and _is_material(before, best)
+        if not (is_telling or (moves_drift and share > _MATERIAL)):
+            return
+        yield fault._replace(
+            share=share,
+            shift=after.mean - fitted,
+            half_width=NORMAL_QUANTILE * sigma * np.sqrt(after.mean_variance),
+            moves_drift=bool(moves_drift),
+            rivals=tuple(rivals),
+        )
+        if count == _MOST_FAULTS or after.excess < _MATERIAL * plain.excess:
+            return
+        before, (best, rivals) = after, _best_candidate(after, fault.kind != "episode")
+
+
+def _visible(problem: _Linearised) -> float:
+    """The part of the objective from which a misfit shows beside the noise and the mesh's error."""
+    weights, spread = problem.misfit.weights, problem.misfit.series.spread
+    negligible = float(weights @ weights) * (_NEGLIGIBLE_MISFIT * spread) ** 2
+    return max(len(weights) * problem.variance / 4, negligible)
+
+
+def _is_material(before: _Solution, candidate: _Candidate) -> bool:
+    """Tell whether a fault is large enough to be worth a word, whatever it does to the drift."""
+    if candidate.fault.kind == "diffusivity":
+        return abs(candidate.fault.sizes[0]) > _MATERIAL
+    return before.excess - candidate.solution.excess > _visible(before.problem)
+
+
+def _best_candidate(before: _Solution, episodes: bool = True) -> tuple[_Candidate, list[Fault]]:
+    """Pick the fault that explains most, and list those that explain as much.
+
+    A fault with many parameters can mimic one with few, so it has to do clearly better.
+    """
+    levels = [list(_single_faults(before)), list(_shared_faults(before))]
+    if before.excess > _visible(before.problem):
+        misfit = before.problem.misfit
+        residual = misfit.residual(before.problem.parameters)
+        stretch = worst_stretch(misfit.series.times[misfit.inner], residual)
+        levels.append(list(_episodes(before, stretch)) if stretch and episodes else [])
+        levels.append(list(_varying_drift(before, stretch)))
+    chance = _SIGNIFICANT**2 * before.problem.variance
+    best, peers = _Candidate(Fault("offset"), before), []
+    for level in filter(None, levels):
+        leader = min(level, key=lambda each: each.solution.excess)
+        left, score = best.solution.excess, before.excess - best.solution.excess
+        gain = left - leader.solution.excess
+        needed = max(min(left, score) / 2, _MATERIAL * score, _SIGNIFICANT * chance)
+        if not peers or gain > needed:
+            best, peers = leader, level
+    if best.fault.kind == "episode":
+        peers = peers + levels[-1]
+    bar = best.solution.excess + max(chance, _TIED * best.solution.excess)
+    bar = min(bar, best.solution.excess + _TIED * (before.excess - best.solution.excess))
+    tied = [each for each in peers if each is not best and each.solution.excess < bar]
+    return best, [each.fault for each in sorted(tied, key=lambda each: each.solution.excess)]
+
+
+def _single_faults(before: _Solution) -> Iterator[_Candidate]:
+    """Free each column by itself. D is no fault if the problem has it as an unknown."""
+    problem, misfit = before.problem, before.problem.misfit
+    first = int(misfit.constants.enter(misfit.model.problem.diffusivity))
+    for k, fault in enumerate(problem.columns.faults):
+        if k >= first and k not in before.free:
+            solution = problem.solve((*before.free, k))
+            yield _Candidate(fault._replace(sizes=(solution.sizes[k],)), solution)
+
+
+def _shared_faults(before: _Solution) -> Iterator[_Candidate]:
+    """Free one kind of fault in all inner sensors at once."""
+    problem, faults = before.problem, before.problem.columns.faults
+    inner = set(np.unique(problem.misfit.series.x[problem.misfit.inner]))
+    for kind in ("offset", "position", "clock"):
+        own = [k for k, f in enumerate(faults) if f.kind == kind and f.positions[0] in inner]
+        if len(own) > 1 and not any(faults[k].kind == kind for k in before.free):
+            solution = problem.solve((*before.free, *own))
+            positions = tuple(faults[k].positions[0] for k in own)
+            yield _Candidate(Fault(kind, positions, tuple(solution.sizes[own])), solution)
+
+
+def _episodes(before: _Solution, stretch: Stretch) -> Iterator[_Candidate]:
+    """Leave out each sensor's readings in the stretch. At a logged end that frees its value."""
+    problem, misfit, series = before.problem, before.problem.misfit, before.problem.misfit.series
+    if stretch.stop - stretch.start < _SHORTEST_EPISODE * series.pause:
+        return
+    # The inner sensors feel an end's fault late, and a fault may begin gently.
+    margin = (stretch.stop - stretch.start) / 10
+    is_during = Stretch(stretch.start - margin, stretch.stop + margin).holds(series.times)
+    for position in sorted({x for fault in problem.columns.faults for x in fault.positions}):
+        marked = is_during & (series.x == position)
+        if marked.sum() + FEWEST_READINGS > np.sum(series.x == position):
+            continue
+        columns = problem.columns._replace(effects=problem.columns.effects[~marked[misfit.inner]])
+        with contextlib.suppress(InputError):  # the other readings may not make a problem
+            rest = replace(misfit, series=series.without(marked))
+            without = _Linearised(rest, problem.parameters, columns, problem.weight)
+            fault = Fault("episode", (position,), stretch=stretch)
+            yield _Candidate(fault, without.solve(before.free))
+
+
+def _varying_drift(before: _Solution, stretch: Stretch | None) -> Iterator[_Candidate]:
+    """Let a drift that was held steady vary in time."""
+    problem, misfit = before.problem, before.problem.misfit
+    if isinstance(misfit.shape, VaryingInTime):
+        return
+    shape = VaryingInTime(misfit.model, misfit.grid.knots)
+    level = misfit.shape.mean(problem.parameters)
+    parameters = np.r_[np.full(shape.size, level), problem.parameters[misfit.shape.size :]]
+    varying = _Linearised(replace(misfit, shape=shape), parameters, problem.columns, 0.0)
+    solution = varying.solve(before.free)
+    drift = solution.parameters[: shape.size]
+    yield _Candidate(Fault("varying drift", (), (drift.min(), drift.max()), stretch), solution)
+
+
+def _columns(misfit: SeriesMisfit, parameters: Floats) -> _Columns:
+    """Differentiate the inner readings by each sensor's offset, position and clock.
+
+    On an inner sensor a fault acts through 1, u_x or u_t there. On a logged end it changes the
+    boundary value by as much, and so reaches all the others.
+    """
+    series, knots, space = misfit.series, misfit.grid.knots, misfit.model.space
+    faults, effects = [Fault("diffusivity", sizes=(1.0,))], []
+    fewest = min(len(sensor.times) for sensor in series.sensors)
+    if len(series.sensors) > _MOST_SENSORS or fewest < FEWEST_READINGS:
+        return _Columns(faults, np.empty((len(misfit.weights), 0)))
+    x, times = series.x[misfit.inner], series.times[misfit.inner]
+    ends = [sensor.position for sensor in nuisances.boundary_sensors(misfit.model, series)]
+    all_x, all_times = (
+        np.r_[x, np.repeat(ends, len(knots))],
+        np.r_[times, np.tile(knots, len(ends))],
+    )
+
+    def fit(x: Floats, times: Floats) -> Floats:
+        return misfit.fit(parameters, replace(series, x=x, times=times))
+
+    inward = NUDGE * space.length * np.where(all_x < space.lower + space.length / 2, 1, -1)
+    slopes = (fit(all_x + inward, all_times) - fit(all_x, all_times)) / inward
+    later, earlier = (
+        np.clip(all_times + step, knots[0], knots[-1])
+        for step in (misfit.grid.step, -misfit.grid.step)
+    )
+    rates = (fit(all_x, later) - fit(all_x, earlier)) / np.maximum(later - earlier, 1e-300)
+    changes: dict[FaultKind, Floats] = {
+        "offset": np.ones(len(all_x)),
+        "position": slopes,
+        "clock": -rates,
+    }
+    residual = misfit.residual(parameters)
+    for kind, change in changes.items():
+        size = series.spread / (np.abs(change).max() + 1e-300)
+        for position in np.unique(x):
+            faults.append(Fault(kind, (position,), (size,)))
+            effects.append(size * change[: len(x)] * (x == position))
+        at_ends = change[len(x) :].reshape(len(ends), len(knots))
+        for position, corrections, own in zip(ends, misfit.end_corrections, at_ends):
+            moved = parameters.copy()
+            moved[corrections] -= size * own / series.spread
+            faults.append(Fault(kind, (position,), (size,)))
+            effects.append((residual - misfit.residual(moved)) / misfit.weights)
+    return _Columns(faults, np.column_stack(effects))
