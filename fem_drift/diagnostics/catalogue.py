@@ -93,8 +93,8 @@ SPARSE_SAMPLES = Kind(
 )
 WIDE_BAND = Kind(
     "Wide band",
-    "the data say little about the drift {where}, where the band reaches ±{half_width:.2g} against a "
-    "typical drift of {typical:.2g}. Quote the band there, not the curve.",
+    "the data say little about the drift {where}, where the band reaches ±{half_width:.2g} "
+    "against a typical drift of {typical:.2g}. Quote the band there, not the curve.",
 )
 FINER_THAN_THE_MODES = Kind(
     "Finer than the modes",
@@ -199,7 +199,7 @@ WRONG_CONDUCTIVITY = Kind(
 )
 SENSOR_OFFSET = Kind(
     "Sensors disagree",
-    "an offset: the readings seem too high by {sizes}. {evidence} Calibrate the sensors in one "
+    "an offset: the readings seem off by {sizes}. {evidence} Calibrate the sensors in one "
     "bath, or subtract the offset. Layers that the problem lacks can look the same.",
     mimics_coarse_mesh=True,
 )
@@ -220,6 +220,13 @@ SENSOR_EPISODE = Kind(
     "Sensor episode",
     "the sensor at x = {position:g} departs from the others {when}. {behaviour} {evidence} Blank "
     "those readings, or keep the rest of the record with --window.",
+    mimics_coarse_mesh=True,
+)
+PROBE_EPISODE = Kind(
+    SENSOR_EPISODE.name,
+    "the sensors contradict each other {when}, and no single one is to blame. {evidence} The probe "
+    "may have lain in air or in ice, or scour may have changed its depth. Keep the rest of the "
+    "record with --window.",
     mimics_coarse_mesh=True,
 )
 VARYING_FLUX = Kind(
@@ -326,8 +333,8 @@ UNRESOLVED_DRIFT = Kind(
 UNRESOLVED_SAMPLES = Kind(COARSE_MESH, "the samples hold finer detail. Use more cells (--cells).")
 UNRESOLVED_SENSORS = Kind(
     COARSE_MESH,
-    "a cell of {width:.2g} is too long for sensors that lie {distance:.2g} apart, so the fit misses "
-    "them. Use more cells (--cells), or end the interval nearer to the last sensor.",
+    "a cell of {width:.2g} is too long for sensors that lie {distance:.2g} apart, so the fit "
+    "misses them. Use more cells (--cells), or end the interval nearer to the last sensor.",
 )
 COARSE_TIME_STEPS = Kind(
     "Coarse time steps",

@@ -23,6 +23,8 @@ _OUTLYING = 10.0
 #: Faults that explain this share of a large misfit leave no need for a warning of its own. Those
 #: that explain less than the second share follow that warning.
 _EXPLAINED, _TELLING = 0.75, 0.25
+#: Beside a fault, outliers are named if they hold this share of the misfit.
+_OUTLIERS_SHARE = 0.1
 #: Beyond this share of noise in the signal, the readings favour any fault that damps the noise.
 _NOISY_SIGNAL = 0.05
 #: The surface swings at least this many times as much as the deepest sensor, in any flow.
@@ -74,13 +76,19 @@ def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> li
         overriding = [*_sparse_readings(model, series)] or [*_unresolved_sensors(model, series)]
         if overriding:
             return findings + overriding
-    ranked = [(each.share, _of_fault(model, series, estimate, each)) for each in faults]
+    # Each fault's share is of what those before it leave, so they keep their order.
+    ranks = np.minimum.accumulate([each.share for each in faults])
+    ranked = list(zip(ranks, (_of_fault(model, series, estimate, each) for each in faults)))
+    unexplained = 1 - sum(each.share for each in faults)
     if estimate.convergence.converged:
-        # A fault leaves outliers of its own, as at the start, which hold little of the misfit.
-        outliers = _outliers(series, estimate, residual, noise, least)
         if not any(each.kind == "episode" for each in faults):
-            ranked += [each for each in outliers if not faults or each[0] > _TELLING]
-        if is_large and sum(share for share, _ in ranked) < _EXPLAINED:
+            for share, finding in _outliers(series, estimate, residual, noise, least):
+                # A fault leaves outliers of its own, which hold little of the misfit.
+                if share > _OUTLIERS_SHARE or not faults:
+                    rank = share if finding.facts["count"] < _RUN else min(share, _TELLING / 2)
+                    ranked.append((rank, finding))
+                    unexplained -= rank
+        if is_large and unexplained > 1 - _EXPLAINED:
             where = _where_misfit(series, estimate, residual)
             finding = catalogue.SERIES_MISFIT(misfit=misfit, noise=noise, where=where)
             ranked.append((_TELLING, finding))
@@ -219,6 +227,8 @@ def _of_fault(
         least, largest = model.speed * np.array(fault.sizes)
         when = when and f", above all {when}"
         return catalogue.VARYING_FLUX(least=least, largest=largest, when=when, evidence=evidence)
+    if fault.kind == "episode" and len(fault.positions) > 1:
+        return catalogue.PROBE_EPISODE(when=when, evidence=evidence)
     if fault.kind == "episode":
         behaviour = _behaviour(series, estimate, fault)
         return catalogue.SENSOR_EPISODE(
@@ -241,9 +251,10 @@ def _evidence(model: DiscreteModel, estimate: SeriesEstimate, fault: Fault) -> s
     words = f"That explains {fault.share:.0%} of the misfit."
     if fault.widens_band and estimate.band.mean and estimate.convergence.converged:
         drift = estimate.band.mean.value + fault.shift * model.speed
+        which = "it" if fault is estimate.opinions.faults[0] else "it and the faults above"
         words += (
-            f" Without it the mean drift is {drift:.3g} ± {fault.half_width * model.speed:.2g}, "
-            "and the band was widened to hold that."
+            f" Without {which} the mean drift is {drift:.3g} ± "
+            f"{fault.half_width * model.speed:.2g}, and the band was widened to hold that."
         )
     rivals = [_named(model, each) for each in fault.rivals[:_MOST_NAMED]]
     return words + f" The data cannot tell it from {', or '.join(rivals)}." * bool(rivals)
@@ -261,7 +272,7 @@ def _named(model: DiscreteModel, fault: Fault) -> str:
 def _behaviour(series: Series, estimate: SeriesEstimate, fault: Fault) -> str:
     """Say whether the sensor swings more or less in its episode than the others would suggest."""
     assert fault.stretch is not None
-    ratios = {}
+    ratios: dict[float, float] = {}
     for sensor in series.sensors:
         is_during = fault.stretch.holds(sensor.times)
         inside, outside = sensor.values[is_during], sensor.values[~is_during]
@@ -272,7 +283,7 @@ def _behaviour(series: Series, estimate: SeriesEstimate, fault: Fault) -> str:
         return "It swings more then, as in air or after scour."
     if _CHANGED_SWING * own < usual:
         return "It swings less then, as if frozen, buried or stuck."
-    return "It may have moved, or lain in air or in open water."
+    return "It may have lain in air, or scour or a deposit may have changed its depth."
 
 
 def _where_misfit(series: Series, estimate: SeriesEstimate, residual: Floats) -> str:
@@ -299,8 +310,4 @@ def _outliers(
         x, time = series.x[estimate.inner][worst], series.times[estimate.inner][worst]
         position = f"x = {x:g}, {_moment(series, time)}"
         finding = catalogue.OUTLIERS(count=is_far.sum(), position=position, size=residual[worst])
-        # Many of them are an event, which the misfit's own warning dates.
-        is_few = (
-            is_far.sum() < _RUN or worst_stretch(series.times[estimate.inner], residual) is None
-        )
-        yield is_few * float(residual[is_far] @ residual[is_far] / (residual @ residual)), finding
+        yield float(residual[is_far] @ residual[is_far] / (residual @ residual)), finding

@@ -124,7 +124,7 @@ def test_units_and_offsets_change_no_digit(whole):
 
 def test_hours_in_air_are_noticed_and_a_window_leaves_them_out():
     y = np.where(T < 0.4, 24 + 4 * np.sin(6 * T) + noise(len(T)), STEADY)
-    assert "Large misfit" in kinds(fit(X, T, y))
+    assert re.search(r"^Sensor episode.*from t = 0 to t = 0\.[4-8]", fit(X, T, y).warnings[0])
     result = fit(X, T, y, window=(0.4, None))
     assert holds(result.mean_drift, -0.15, 0.002) and not result.warnings
 
@@ -189,7 +189,7 @@ def test_a_flux_too_strong_for_the_sensors_is_told(q, seed):
 
 @pytest.mark.parametrize("varies", ["t", "none"])
 def test_a_weak_signal_is_told(varies):
-    result = fit(X, T, 10 + 0.001 * periodic(0.1, X, T) + noise(len(X)), varies)
+    result = fit(X, T, 10 + 0.005 * periodic(0.1, X, T) + noise(len(X)), varies)
     assert kinds(result) == {"Weak signal"} and holds(result.mean_drift, 0.1, np.inf)
 
 
@@ -213,7 +213,7 @@ def with_unknown(*names):
 
 def sizes_in(result):
     (warning,) = (each for each in result.warnings if each.startswith("Sensors disagree"))
-    return [float(size) for size in re.findall(r"(\S+) at x", warning)]
+    return [float(size) for size in re.findall(r"([+-]\S+) at x", warning)]
 
 
 @pytest.mark.parametrize("varies", ["t", "none"])
@@ -227,7 +227,7 @@ def test_offsets_that_pass_for_a_flux_are_found_from_the_waves(varies):
 def test_a_clock_that_is_an_hour_off_is_found():
     y = periodic(-0.15, X, T - (X == 0.12) / 24) + noise(len(X))
     result = fit(X, T, y, problem=with_unknown("k"))
-    assert sizes_in(result) == pytest.approx([0, 1 / 24], abs=0.006)
+    assert sizes_in(result) == pytest.approx([1 / 24], abs=0.006)
     assert holds(result.mean_drift, -0.15, 0.1)
 
 

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.constants import NUDGE
@@ -28,9 +29,10 @@ from fem_drift.errors import InputError, SolveError
 
 #: The faults of more sensors than this average out, and the residuals show what is left.
 _MOST_SENSORS = 14
-_MOST_FAULTS = 3
+#: Each further fault is tested on what the linearisation leaves of the others, and so is less sure.
+_MOST_FAULTS = 2
 #: Fewer readings in a row than this are outliers, and no episode.
-_SHORTEST_EPISODE = 6
+_SHORTEST_EPISODE = 5
 #: A change counts from this many standard deviations on. A score needs more, as the best of many.
 _SIGNIFICANT, _SIGNIFICANT_SCORE = 3.0, 5.0
 #: A change of the drift below this Péclet number, or a misfit below this share of the readings'
@@ -40,8 +42,9 @@ _NEGLIGIBLE_DRIFT, _NEGLIGIBLE_MISFIT = 0.005, 0.002
 _MATERIAL = 0.05
 #: A fault that leaves the drift alone is named if it explains this share of the misfit.
 _LEAST_SHARE = 0.2
-#: Two faults are rivals if their scores differ by less than this share of what neither explains.
-_TIED = 0.2
+#: Two faults are rivals if their scores differ by less than this share of what neither explains,
+#: or by less than the second share of the score, which the linearisation may be off by.
+_TIED, _INEXACT = 0.2, 0.02
 #: The problem is linearised anew, so many times, while a fault moves the Péclet number by this.
 _MOST_LINEARISATIONS, _NONLINEAR = 5, 1.0
 #: A drift in time with more freedom than this share of its knots would mimic any daily wave.
@@ -62,7 +65,7 @@ class Fault(NamedTuple):
         share: Of the squared misfit beyond the noise, the part that freeing the fault removes.
         shift, half_width: How the mean drift changes without this fault and those before it, and
             the 95% half-width of that drift, as Péclet numbers.
-        moves_drift: Whether that change is material, and more than chance.
+        moves_drift: Whether the fault's own part of that change is material.
         rivals: Other faults that the readings cannot tell from this one.
     """
 
@@ -83,7 +86,7 @@ class Fault(NamedTuple):
 
 
 class SecondOpinions(NamedTuple):
-    """The faults that the readings show, the one that explains most first."""
+    """The faults that the readings show, in the order in which they were freed."""
 
     faults: tuple[Fault, ...] = ()
 
@@ -104,6 +107,11 @@ class _Columns(NamedTuple):
 
     faults: list[Fault]
     effects: Floats
+
+    @property
+    def sensors(self) -> tuple[float, ...]:
+        """The positions of the sensors that are tested."""
+        return tuple(sorted({x for fault in self.faults for x in fault.positions}))
 
 
 @dataclass(eq=False)
@@ -208,16 +216,17 @@ def second_opinions(misfit: SeriesMisfit, iterate: Iterate, errors: Errors) -> S
     with contextlib.suppress(SolveError, np.linalg.LinAlgError):
         for _ in range(_MOST_LINEARISATIONS):
             plain = _Linearised(misfit, parameters, _columns(misfit, parameters), weight).solve(())
-            best, rivals = _best_candidate(plain)
+            best = _best_candidate(plain)
             ahead = best.solution.parameters
-            is_linear = best.fault.kind in ("diffusivity", "varying drift")
-            if is_linear or not _is_material(plain, best):
-                break
-            if _distance(misfit, ahead - parameters) < _NONLINEAR:
+            if best.fault.kind == "varying drift":  # a wild drift in x may be all that it mends
+                ahead = parameters.copy()
+                ahead[: misfit.shape.size] = misfit.shape.mean(parameters)
+            is_done = best.fault.kind == "diffusivity" or not _is_material(plain, best)
+            if is_done or _distance(misfit, ahead - parameters) < _NONLINEAR:
                 break
             parameters = ahead
         fitted = misfit.shape.mean(iterate.parameters)
-        return SecondOpinions(tuple(_select(plain, best, rivals, fitted, errors)))
+        return SecondOpinions(tuple(_select(plain, best, fitted, errors)))
     return SecondOpinions()
 
 
@@ -226,40 +235,62 @@ def _distance(misfit: SeriesMisfit, step: Floats) -> float:
     return float(np.abs(np.r_[step[: misfit.shape.size], misfit.constants.own(step)]).max())
 
 
-def _select(
-    plain: _Solution, best: _Candidate, rivals: list[Fault], fitted: float, errors: Errors
-) -> Iterator[Fault]:
+def _select(plain: _Solution, best: _Candidate, fitted: float, errors: Errors) -> Iterator[Fault]:
     """Free the best fault, then the best of the rest, for as long as they matter."""
     before = plain
     for count in range(1, _MOST_FAULTS + 1):
-        fault, after = best
-        score, variance = before.excess - after.excess, before.problem.variance
-        if score < _SIGNIFICANT_SCORE**2 * variance:
+        if (fault := _judged(plain, before, best, fitted, errors)) is None:
+            break
+        yield fault
+        before = best.solution
+        if before.excess < _MATERIAL * plain.excess:
             return
-        share = score / max(plain.excess, plain.excess - after.excess)
-        # A fault is no part of the errors against which it is tested.
-        left = np.clip(after.excess / max(plain.excess, variance), 0, 1)
-        sigma = np.sqrt(variance + left * max(errors.passing**2 - variance, 0))
-        chance = sigma * np.sqrt(max(after.mean_variance - before.mean_variance, 0))
-        moves_drift = abs(after.mean - before.mean) > max(
-            _SIGNIFICANT * chance,
-            NORMAL_QUANTILE * sigma * np.sqrt(before.mean_variance),
-            _MATERIAL * abs(fitted),
-            _NEGLIGIBLE_DRIFT,
-        )
-        is_telling = share > _LEAST_SHARE and _is_material(before, best)
-        if not (is_telling or (moves_drift and share > _MATERIAL)):
-            return
-        yield fault._replace(
-            share=share,
-            shift=after.mean - fitted,
-            half_width=NORMAL_QUANTILE * sigma * np.sqrt(after.mean_variance),
-            moves_drift=bool(moves_drift),
-            rivals=tuple(rivals),
-        )
-        if count == _MOST_FAULTS or after.excess < _MATERIAL * plain.excess:
-            return
-        before, (best, rivals) = after, _best_candidate(after, fault.kind != "episode")
+        if count < _MOST_FAULTS:
+            best = _best_candidate(before, episodes=fault.kind != "episode")
+    # Small offsets of all sensors pass for a slow drift, even where they explain little.
+    for candidate in _shared_faults(before):
+        fault = _judged(plain, before, candidate, fitted, errors)
+        if fault and fault.kind == "offset" and fault.moves_drift:
+            yield fault
+
+
+def _judged(
+    plain: _Solution, before: _Solution, candidate: _Candidate, fitted: float, errors: Errors
+) -> Fault | None:
+    """Complete a fault with its share and its effect on the drift, unless neither matters.
+
+    Args:
+        plain, before: The solutions with no fault free, and with those that were found so far.
+        fitted: The fit's own mean Péclet number.
+    """
+    fault, after = candidate
+    score, variance = before.excess - after.excess, before.problem.variance
+    if score < _SIGNIFICANT_SCORE**2 * variance:
+        return None
+    share = score / max(plain.excess, plain.excess - after.excess)
+    # A fault is no part of the errors against which it is tested.
+    left = np.clip(after.excess / max(plain.excess, variance), 0, 1)
+    passing, lasting = (
+        np.sqrt(variance + left * max(sigma**2 - variance, 0))
+        for sigma in (errors.passing, errors.lasting)
+    )
+    change = abs(after.mean - before.mean)
+    moves_drift = change > max(_MATERIAL * abs(fitted), _NEGLIGIBLE_DRIFT)
+    is_beyond_chance = change > passing * max(
+        _SIGNIFICANT * np.sqrt(max(after.mean_variance - before.mean_variance, 0)),
+        NORMAL_QUANTILE * np.sqrt(before.mean_variance),
+    )
+    is_telling = share > _LEAST_SHARE and _is_material(before, candidate)
+    if not (is_telling or (moves_drift and is_beyond_chance and share > _MATERIAL)):
+        return None
+    # With all offsets free, no error that lasts is left.
+    sigma = passing if fault.kind == "offset" and len(fault.positions) > 1 else lasting
+    return fault._replace(
+        share=share,
+        shift=after.mean - fitted,
+        half_width=NORMAL_QUANTILE * sigma * np.sqrt(after.mean_variance),
+        moves_drift=bool(moves_drift),
+    )
 
 
 def _visible(problem: _Linearised) -> float:
@@ -276,20 +307,20 @@ def _is_material(before: _Solution, candidate: _Candidate) -> bool:
     return before.excess - candidate.solution.excess > _visible(before.problem)
 
 
-def _best_candidate(before: _Solution, episodes: bool = True) -> tuple[_Candidate, list[Fault]]:
-    """Pick the fault that explains most, and list those that explain as much.
+def _best_candidate(before: _Solution, episodes: bool = True) -> _Candidate:
+    """Pick the fault that explains most, with those that explain as much as its rivals.
 
     A fault with many parameters can mimic one with few, so it has to do clearly better.
     """
     levels = [list(_single_faults(before)), list(_shared_faults(before))]
+    stretch, sensors = None, before.problem.columns.sensors
     if before.excess > _visible(before.problem):
-        misfit = before.problem.misfit
-        residual = misfit.residual(before.problem.parameters)
-        stretch = worst_stretch(misfit.series.times[misfit.inner], residual)
-        levels.append(list(_episodes(before, stretch)) if stretch and episodes else [])
+        stretch = _lasting_stretch(before.problem)
         levels.append(list(_varying_drift(before, stretch)))
+        if stretch and episodes:
+            levels.append(list(_episodes(before, stretch, [(x,) for x in sensors])))
     chance = _SIGNIFICANT**2 * before.problem.variance
-    best, peers = _Candidate(Fault("offset"), before), []
+    best, peers = _Candidate(Fault("offset"), before), list[_Candidate]()
     for level in filter(None, levels):
         leader = min(level, key=lambda each: each.solution.excess)
         left, score = best.solution.excess, before.excess - best.solution.excess
@@ -297,12 +328,20 @@ def _best_candidate(before: _Solution, episodes: bool = True) -> tuple[_Candidat
         needed = max(min(left, score) / 2, _MATERIAL * score, _SIGNIFICANT * chance)
         if not peers or gain > needed:
             best, peers = leader, level
+    left, score = best.solution.excess, before.excess - best.solution.excess
+    # Leaving out the whole probe explains any stretch, so it comes last.
+    if stretch and episodes and left > _LEAST_SHARE * before.excess:
+        for whole in _episodes(before, stretch, [sensors]):
+            if whole.solution.excess < left / 2:
+                return whole
+    bar = left + min(max(chance, _TIED * left, _INEXACT * score), _TIED * score)
     if best.fault.kind == "episode":
-        peers = peers + levels[-1]
-    bar = best.solution.excess + max(chance, _TIED * best.solution.excess)
-    bar = min(bar, best.solution.excess + _TIED * (before.excess - best.solution.excess))
+        peers, misfit = peers + levels[-2], before.problem.misfit
+        if np.ptp(misfit.series.x[misfit.inner]) == 0:  # without its one witness, any fault is gone
+            bar = before.excess - score / 2
     tied = [each for each in peers if each is not best and each.solution.excess < bar]
-    return best, [each.fault for each in sorted(tied, key=lambda each: each.solution.excess)]
+    rivals = tuple(each.fault for each in sorted(tied, key=lambda each: each.solution.excess))
+    return best._replace(fault=best.fault._replace(rivals=rivals))
 
 
 def _single_faults(before: _Solution) -> Iterator[_Candidate]:
@@ -321,29 +360,44 @@ def _shared_faults(before: _Solution) -> Iterator[_Candidate]:
     inner = set(np.unique(problem.misfit.series.x[problem.misfit.inner]))
     for kind in ("offset", "position", "clock"):
         own = [k for k, f in enumerate(faults) if f.kind == kind and f.positions[0] in inner]
-        if len(own) > 1 and not any(faults[k].kind == kind for k in before.free):
+        own = [k for k in own if k not in before.free]
+        if len(own) > 1:
             solution = problem.solve((*before.free, *own))
             positions = tuple(faults[k].positions[0] for k in own)
             yield _Candidate(Fault(kind, positions, tuple(solution.sizes[own])), solution)
 
 
-def _episodes(before: _Solution, stretch: Stretch) -> Iterator[_Candidate]:
-    """Leave out each sensor's readings in the stretch. At a logged end that frees its value."""
+def _lasting_stretch(problem: _Linearised) -> Stretch | None:
+    """Find the stretch that holds most of the misfit, once a running median has removed spikes."""
+    misfit, width = problem.misfit, _SHORTEST_EPISODE
+    residual, x = misfit.residual(problem.parameters), misfit.series.x[misfit.inner]
+    for position in problem.columns.sensors:
+        if (own := x == position).any():
+            padded = np.pad(residual[own], width // 2, mode="reflect")
+            residual[own] = np.median(sliding_window_view(padded, width), axis=1)
+    stretch = worst_stretch(misfit.series.times[misfit.inner], residual)
+    is_lasting = stretch and stretch.stop - stretch.start >= width * misfit.series.pause
+    return stretch if is_lasting else None
+
+
+def _episodes(
+    before: _Solution, stretch: Stretch, groups: list[tuple[float, ...]]
+) -> Iterator[_Candidate]:
+    """Leave out each group of sensors during the stretch. At a logged end that frees its value."""
     problem, misfit, series = before.problem, before.problem.misfit, before.problem.misfit.series
-    if stretch.stop - stretch.start < _SHORTEST_EPISODE * series.pause:
-        return
     # The inner sensors feel an end's fault late, and a fault may begin gently.
     margin = (stretch.stop - stretch.start) / 10
     is_during = Stretch(stretch.start - margin, stretch.stop + margin).holds(series.times)
-    for position in sorted({x for fault in problem.columns.faults for x in fault.positions}):
-        marked = is_during & (series.x == position)
-        if marked.sum() + FEWEST_READINGS > np.sum(series.x == position):
+    for positions in filter(None, groups):
+        is_own = np.isin(series.x, positions)
+        if np.sum(is_own & ~is_during) < FEWEST_READINGS * len(positions):
             continue
+        marked = is_own & is_during
         columns = problem.columns._replace(effects=problem.columns.effects[~marked[misfit.inner]])
         with contextlib.suppress(InputError):  # the other readings may not make a problem
             rest = replace(misfit, series=series.without(marked))
             without = _Linearised(rest, problem.parameters, columns, problem.weight)
-            fault = Fault("episode", (position,), stretch=stretch)
+            fault = Fault("episode", positions, stretch=stretch)
             yield _Candidate(fault, without.solve(before.free))
 
 
