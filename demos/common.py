@@ -9,10 +9,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from matplotlib import cycler, rcParams
 from matplotlib.figure import Figure
 
 #: Where figures go: the first argument, or out/demos.
 OUT = Path(sys.argv[1] if len(sys.argv) > 1 else "out/demos")
+# Of Okabe and Ito's palette, which colour-blind readers can tell apart, and unlike in lightness.
+rcParams["axes.prop_cycle"] = cycler(color=["#0072B2", "#E69F00", "#56B4E9", "#D55E00"])
 
 
 def say(text: str) -> None:

@@ -38,9 +38,9 @@ errors = {
 
 figure = Figure(figsize=(6, 4.2), layout="constrained")
 axes = figure.subplots()
-for name, values in errors.items():
+for (name, values), marker in zip(errors.items(), "os^"):
     order = np.log2(values[-2] / values[-1])
-    axes.loglog(CELLS, values, "o-", label=f"{name}, order {order:.1f}")
+    axes.loglog(CELLS, values, marker=marker, label=f"{name}, order {order:.1f}")
     say(f"{name}: error {values[-1]:.1e} on {CELLS[-1]} cells, order {order:.2f}")
 axes.set(xlabel="cells", ylabel="relative L² error of the drift")
 axes.legend(frameon=False)

@@ -56,7 +56,7 @@ first = K(K.initial_guess)
 
 figure = Figure(figsize=(6, 4.2), layout="constrained")
 axes = figure.subplots()
-axes.plot(*along_line(K.initial_guess), label="$q_0$")
+axes.plot(*along_line(K.initial_guess), ":", label="$q_0$")
 axes.plot(*along_line(first), label="$K q_0$")
 nodes, drift = along_line(result.drift)
 axes.plot(nodes[::2], drift[::2], ".", label="recovered, at the vertices")

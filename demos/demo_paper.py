@@ -29,8 +29,8 @@ for axes, name in zip(figure.subplots(2, 2).flat, "abcd"):
     result = fd.reconstruct(
         paper.problem(final_time), data, accelerate=False, callback=iterates.__setitem__
     )
-    for k in range(3):
-        axes.plot(*along_line(iterates[k]), label=f"$q_{k}$")
+    for k, style in enumerate([":", "-.", "-"]):
+        axes.plot(*along_line(iterates[k]), style, label=f"$q_{k}$")
     axes.plot(X, truth(X), "k--", linewidth=1, label="true")
     axes.set(title=f"Example ({name})", xlabel="x", ylabel="drift q")
     miss = error(*along_line(result.drift), truth)

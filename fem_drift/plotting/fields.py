@@ -1,9 +1,11 @@
 """The figure in 2-D, and in 3-D on three slices through the middle."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient, Floats
@@ -16,6 +18,8 @@ _PIXELS = {2: 200, 3: 70}
 _MOST_MARKERS = 3000
 #: A slice shows the sensors within this share of the domain on either side.
 _SLAB = 0.1
+#: Without its palest end, on which white streamlines would vanish.
+_SPEEDS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.75, 256)))
 
 
 class _Plane(NamedTuple):
@@ -34,19 +38,32 @@ class _Plane(NamedTuple):
 
 
 def draw(result: Result, truth: Coefficient) -> Figure:
-    """The field, its error, how far to trust it, residuals and convergence."""
+    """Draw the field, its error, how far to trust it, the residuals and the convergence."""
+    if panels.is_one_value(result, truth):
+        figure = lower = panels.NotebookFigure(figsize=(8.4, 3.8), layout="constrained")
+        panels.state_value(figure, result, truth)
+    else:
+        figure, lower = _with_maps(result, truth)
+    figure.get_layout_engine().set(rect=(0, 0.025, 1, 0.975))  # type: ignore[union-attr, call-arg]
+    residuals, convergence = lower.subplots(1, 2)
+    _residuals(residuals, result)
+    panels.convergence(convergence, result, "Convergence")
+    return figure
+
+
+def _with_maps(result: Result, truth: Coefficient) -> tuple[panels.NotebookFigure, Any]:
+    """Return a figure with the maps drawn, and the empty subfigure below them."""
     is_flat = details_of(result).space.dimension == 2
     planes = _planes(result, truth)
     maps = 2 + (truth is not None)
     rows, columns = (2, maps) if is_flat else (maps + 1, 3)
     figure = panels.NotebookFigure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
-    figure.get_layout_engine().set(rect=(0, 0.025, 1, 0.975))  # type: ignore[union-attr, call-arg]
     halves = figure.add_gridspec(2, height_ratios=[rows - 1, 1])
     upper, lower = (figure.add_subfigure(halves[i]) for i in range(2))
     grid = upper.subplots(rows - 1, columns).reshape(maps, len(planes))
 
     sizes = [np.linalg.norm(plane.drift, axis=-1) for plane in planes]
-    _maps(grid[0], planes, sizes, "Drift", "|q|", "viridis")
+    _maps(grid[0], planes, sizes, "Drift", "|q|", _SPEEDS)
     for axes, plane in zip(grid[0], planes):
         _flow(axes, plane, is_flat)
     if truth is not None:
@@ -60,10 +77,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
         title = "95% band and sensors" if is_flat else "95% band"
         _maps(grid[-1], planes, reliability, title, "± of the less certain component", "YlOrRd")
         _sensors(grid[-1], planes, result)
-    residuals, convergence = lower.subplots(1, 2)
-    _residuals(residuals, result)
-    panels.convergence(convergence, result, "Convergence")
-    return figure
+    return figure, lower
 
 
 def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
@@ -90,7 +104,7 @@ def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
 
 
 def _maps(
-    row: np.ndarray, planes: list[_Plane], values: list[Floats], title: str, name: str, colours: str
+    row: np.ndarray, planes: list[_Plane], values: list[Floats], title: str, name: str, colours: Any
 ) -> None:
     top = max(np.nan_to_num(each).max() for each in values) or 1
     for axes, plane, each in zip(row, planes, values):
@@ -116,7 +130,7 @@ def _flow(axes: Axes, plane: _Plane, as_streamlines: bool) -> None:
 
 
 def _sensors(row: np.ndarray, planes: list[_Plane], result: Result) -> None:
-    """In 3-D, those near each slice. Very many would hide the map."""
+    """Mark the sensors, in 3-D those near each slice, unless they would hide the map."""
     details = details_of(result)
     space, positions = details.space, []
     for record in details.records:
@@ -139,5 +153,5 @@ def _residuals(axes: Axes, result: Result) -> None:
         rows = record.rows(details.space)
         data, fit, count = rows[:: 1 + len(rows) // _MOST_MARKERS, -3:].T
         name = f"experiment {k + 1}" + ", cell means" * bool(count.max(initial=0) > 1)
-        axes.plot(fit, data - fit, ".", markersize=2.5, mew=0, color=f"C{k + 1}", label=name)
-    axes.legend(frameon=False, markerscale=4, fontsize=8, loc="upper right")
+        axes.plot(fit, data - fit, label=name, **panels.dots(k, 2))
+    axes.legend(frameon=False, markerscale=3, fontsize=8, loc="upper right")

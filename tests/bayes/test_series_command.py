@@ -66,7 +66,7 @@ def test_the_figure_leaves_out_what_was_set_aside(tmp_path):
     samples = fd.read_samples(tmp_path / "log.csv", time=True)
     problem = fd.read_problem(tmp_path / "bed.toml", cells=20)
     result = fd.reconstruct(problem, samples, varies="none", robust=True)
-    assert np.abs(fd.plot(result).axes[2].get_ylim()).max() < 0.3
+    assert np.abs(fd.plot(result).axes[-1].get_ylim()).max() < 0.3
 
 
 def test_the_flux_can_be_read_at_dates(tmp_path):

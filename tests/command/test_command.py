@@ -111,7 +111,8 @@ def test_a_plane_from_simulation_to_figure(command):
 def test_a_refusal_is_one_message_and_no_files(command, words, reason):
     Path("p.toml").write_text(STEADY)
     Path("u.csv").write_text("x,u\n" + "".join(f"{k / 19},{k / 19}\n" for k in range(20)))
-    status, said, complaint = command("reconstruct", "--out", "o", *words)
+    out = [] if "--out" in words else ["--out", "o"]
+    status, said, complaint = command("reconstruct", *out, *words)
     assert (status, said) == (2, "") and reason in complaint.splitlines()[-1]
     assert not Path("o").exists()
 

@@ -53,7 +53,8 @@ final_time = 2
 
 def simulate(command, text, *words):
     Path("p.toml").write_text(text)
-    return command("simulate", "p.toml", "--out", "s.csv", *words)
+    out = [] if "--out" in words else ["--out", "s.csv"]
+    return command("simulate", "p.toml", *out, *words)
 
 
 def test_a_streambed_in_centimetres_follows_stallman(command):
