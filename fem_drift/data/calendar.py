@@ -1,4 +1,4 @@
-"""Between dates and the problem's time."""
+"""Convert between dates and the problem's time."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ class Calendar(NamedTuple):
     seconds: float
 
     def times(self, dates: np.ndarray) -> Floats:
-        """The problem's time on these dates."""
+        """Convert dates to the problem's time."""
         return (dates - self.start) / np.timedelta64(1, "s") / self.seconds
 
     def dates(self, times: Floats) -> np.ndarray:
-        """The date at these times, to the second."""
+        """Convert the problem's times to dates, rounded to the second."""
         seconds = np.round(np.multiply(times, self.seconds)).astype("timedelta64[s]")
         return self.start.astype("datetime64[s]") + seconds

@@ -1,4 +1,4 @@
-"""What the text of one date can mean.
+"""Find what the text of one date can mean.
 
 dateutil reads names of months and times of day. It swaps day and month where they do not fit the
 order that it was told, so days in digits go to ``strptime``, once for each order.
@@ -38,16 +38,18 @@ _LOCAL_CLOCKS = (
 )
 _MAY_BE_LOCAL = re.compile(r"[^\W\d]\.?[^\W\d](?<![AP]M)")
 _HALF_DAY = r"\s*[AaPp]\.?\s?[Mm]\b\.?"
+_DOTTED = r"\d\d?\.\d\d(?:\.\d\d)?"
 _CLOCK = (
     rf"(?<![\d:])(?:\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:{_HALF_DAY})?|\d\d?{_HALF_DAY}"
     rf"|\d\d?h\d\d(?:min|m)?(?:\d\ds)?|(?<=\dT)\d{{4}}(?:\d\d)?"
-    rf"|(?:(?<=\d[ T])|(?<=\d, )|(?<=klo ))\d\d?\.\d\d(?:\.\d\d)?(?:{_HALF_DAY}|$))"
+    rf"|(?:(?<=\d[ T])|(?<=\d, )|(?<=klo )){_DOTTED}(?=(?: [A-Z]{{1,3}}T| ?Z| UTC| Uhr)?$)"
+    rf"|(?<!\.){_DOTTED}{_HALF_DAY})"
 )
 _ZONE = (
     r"(?:UTC|GMT)?\s?[-+−]\s?\d\d?(?::?\d\d)?(?![\d/.-])|\(?(?:Z|UTC|M?ESZ|MEZ|[A-Z]{1,3}T)\b\)?"
 )
 _SUFFIX = re.compile(rf"{_HALF_DAY}|(?i:{_LOCAL_HALF_DAY})|(?![-+−]\s?\d+$)(?:{_ZONE})")
-_CLOCK_AND_ZONE = re.compile(rf"({_CLOCK})\s*({_ZONE})?")
+_CLOCK_AND_ZONE = re.compile(rf"({_CLOCK})(?: Uhr)?\s*({_ZONE})?")
 _DIGITS = re.compile(r"(\d{4}|\d\d?)([-/.]|\. | )(\d\d?)\2(\d{4}|\d\d?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _WORDED = re.compile(
@@ -111,7 +113,7 @@ def _tidy(day: str) -> str:
 
 
 def is_date(text: str) -> bool:
-    """Whether text has the look of a date, with or without a time. Digits alone are a number."""
+    """Tell whether text looks like a date, with or without a time. Digits alone are a number."""
     day, clock, _ = split(text)
     day = _tidy(day)
     if _DIGITS.fullmatch(day) or (clock and _COMPACT.fullmatch(day)):
@@ -121,13 +123,13 @@ def is_date(text: str) -> bool:
 
 
 def is_clock(text: str) -> bool:
-    """Whether text is a time of day alone."""
+    """Tell whether text is a time of day alone."""
     day, clock, _ = split(text)
     return bool(clock) and not day.strip()
 
 
 def read_day(text: str) -> Day | None:
-    """All that the text of a day can mean, or ``None`` if it has not the look of one."""
+    """Find all that the text of a day can mean, or return ``None`` if it is no day."""
     text = _tidy(text)
     if compact := _COMPACT.fullmatch(text):
         text = "-".join(compact.groups())
@@ -185,7 +187,7 @@ def _day_in_words(text: str, order: str) -> date | None:
 
 
 def read_clock(text: str) -> timedelta | None:
-    """The time since midnight, which is zero for no text, or ``None`` if there is no such time."""
+    """Read the time since midnight. No text is midnight, and an impossible time is ``None``."""
     if ":" not in text:
         text = re.sub(r"(?<=\d)\.(?=\d)", ":", text)
     if not text or re.fullmatch(r"24[:h]?00(:?00([.,]0+)?)?", text):

@@ -58,7 +58,7 @@ class Logged(Observations):
 
     @cached_property
     def roughness(self) -> noise.Roughness:
-        """The noise as each sensor's own readings show it, or else as those of one time do."""
+        """The noise level, judged from each sensor's record, or else from one time's readings."""
         times, (x, y, _), levels = np.asarray(self.times), self.kept, []
         for sensor in np.argsort(-np.bincount(self._sensor_of), kind="stable")[:_MOST_ASSESSED]:
             own = self._sensor_of == sensor
@@ -76,7 +76,7 @@ class Logged(Observations):
 
     @cached_property
     def compressed(self) -> Timed:
-        """Each reading falls to the rank that holds its sensor."""
+        """The readings as weighted rows of a least-squares problem, each on its sensor's rank."""
         space, found, mine, (_, y, sigmas) = self.space, self._found, self._mine, self.kept
         dofs = space.V.dofmap.list[found.cells]
         entries = (

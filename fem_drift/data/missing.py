@@ -48,7 +48,11 @@ class MissingValues:
         self._codes = [in_coordinates] * dimension + [USUAL_CODES] * (len(columns) - dimension)
 
     def among(self, columns: Sequence[Floats]) -> Mask:
-        """Which of some rows, given as columns like the table's, lack a reading."""
+        """Mark the rows that lack a reading.
+
+        Args:
+            columns: Some rows of the table, as columns in its order.
+        """
         missing = self._surely_missing(columns)
         for k, column in enumerate(columns):
             suspects = np.flatnonzero(_equals_any(column, self._codes[k]) & ~missing)
@@ -67,7 +71,7 @@ class MissingValues:
 
     @cached_property
     def _reference(self) -> Floats:
-        """Rows of the table, with NaN for whatever may be a code."""
+        """Evenly strided rows of the table, with NaN for whatever may be a code."""
         stride = 1 + len(self._columns[0]) // _MOST_REFERENCE_ROWS
         rows = np.column_stack([column[::stride] for column in self._columns]).astype(float)
         for column, codes in zip(rows.T, self._codes):
@@ -99,7 +103,7 @@ class MissingValues:
 
 
 def _equals_any(column: Floats, codes: Collection[float]) -> Mask:
-    """Where a column holds one of the codes, in double or in single precision."""
+    """Mark where a column holds one of the codes, in double or in single precision."""
     found = np.zeros(len(column), dtype=bool)
     if len(codes) and len(column):
         lowest, highest = float(np.fmin.reduce(column)), float(np.fmax.reduce(column))

@@ -12,7 +12,17 @@ _BURST = 0.05
 
 
 def as_times(given: object) -> tuple[np.ndarray, timedelta | None]:
-    """Floats or naive dates, and the offset from UTC of the first date if they have zones."""
+    """Convert the user's times to floats, or to dates without a zone.
+
+    Args:
+        given: Numbers, or dates of Python, NumPy or pandas.
+
+    Returns:
+        The times, and the first date's offset from UTC if the dates have zones.
+
+    Raises:
+        InputError: If a time is missing, or is neither a number nor a date.
+    """
     try:
         times, utc_offset = np.asarray(given), None
     except ValueError:
@@ -48,27 +58,35 @@ def _on_one_clock(moments: list) -> tuple[np.ndarray, timedelta | None]:
 
 
 def to_first_clock(walls: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, timedelta]:
-    """Dates with offsets from UTC as the clock of the earliest would show them, and its offset."""
+    """Put dates with several offsets from UTC on the clock of the earliest.
+
+    Args:
+        walls: The dates as their own clocks showed them.
+        offsets: Each one's offset from UTC.
+
+    Returns:
+        The dates on that clock, and its offset.
+    """
     universal = walls - offsets
     offset = offsets[universal.argmin()]
     return universal + offset, offset.item()
 
 
 def usual_pause(times: np.ndarray) -> float:
-    """The usual step between two or more times in order. Those of a burst count as one."""
+    """Find the usual step between two or more times in order. Those of a burst count as one."""
     pauses = np.diff(times)
     long = np.quantile(pauses, 0.9, method="lower")
     return float(np.median(pauses[pauses >= _BURST * long]))
 
 
 def describe_time(time: np.datetime64 | float) -> str:
-    """A date to the minute or second, or a number."""
+    """Write a date to the minute or second, or a time as a number."""
     if not isinstance(time, np.datetime64):
         return f"{time:.10g}"
     return str(time.astype("datetime64[s]")).replace("T", " ").removesuffix(":00")
 
 
 def describe_offset(offset: timedelta) -> str:
-    """An offset in the form UTC+01:00."""
+    """Write an offset in the form UTC+01:00."""
     hours, minutes = divmod(round(abs(offset).total_seconds() / 60), 60)
     return f"UTC{'-' if offset < timedelta(0) else '+'}{hours:02}:{minutes:02}"

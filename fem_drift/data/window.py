@@ -22,9 +22,10 @@ Window = str | Sequence[Moment | None]
 
 
 def parse_moment(given: Moment, utc_offset: timedelta | None = None) -> np.datetime64 | float:
-    """A number, or a date on the readings' clock.
+    """Read a moment as a number, or as a date on the readings' clock.
 
     Args:
+        given: A number, a date, or the text of either.
         utc_offset: That of the readings' clock. A date without a zone is already on it.
     """
     moment = _from_text(given.strip()) if isinstance(given, str) else given
@@ -63,7 +64,16 @@ def _from_text(text: str) -> float | datetime | None:
 
 
 def is_within(times: np.ndarray, window: Window, utc_offset: timedelta | None) -> Mask:
-    """Which times lie in a window, its ends included. A day alone as the end includes that day."""
+    """Mark the times that lie in a window, its ends included.
+
+    Args:
+        times: Numbers or dates.
+        window: Its two ends. A day alone as the end includes that day.
+        utc_offset: That of the clock on which the times are given.
+
+    Raises:
+        InputError: If the window is unreadable, or not of the times' kind.
+    """
     ends = window.split(",") if isinstance(window, str) else window
     if not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2:
         raise InputError(
@@ -105,7 +115,7 @@ def _is_whole_day(end: Moment | None) -> bool:
 
 
 def empty_window(times: np.ndarray) -> InputError:
-    """The error for a window that holds none of these times."""
+    """Make the error for a window that holds none of these times."""
     return InputError(
         f"the window holds no readings. They run from {describe_time(times.min())} to "
         f"{describe_time(times.max())}."
@@ -113,7 +123,15 @@ def empty_window(times: np.ndarray) -> InputError:
 
 
 def within(samples: Samples, window: Window | None) -> Samples:
-    """The readings of a series in a window. A part of distributed samples may come out empty."""
+    """Keep the readings of a series that lie in a window.
+
+    Args:
+        samples: The readings. A part of distributed ones may come out empty.
+        window: Its two ends, or ``None`` to keep all.
+
+    Raises:
+        InputError: If the samples have no times, or none lies in the window.
+    """
     if window is None or fault_of(samples):
         return samples
     if samples.times is None:

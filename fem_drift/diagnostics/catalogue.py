@@ -304,7 +304,7 @@ IMPOSSIBLE_READINGS = Kind(
 STACKED_EXPERIMENTS = Kind(
     "Stacked experiments",
     "{file} seems to hold several runs, since {evidence}. They were pooled as one, though nothing "
-    "shows them to be replicates. Save each run in a file of its own.",
+    "shows them to be replicates. Give each run its own file and [[experiment]].",
     mimics_coarse_mesh=True,
 )
 BOUNDARY_MISMATCH = Kind(

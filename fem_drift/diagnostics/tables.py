@@ -33,7 +33,8 @@ def faults(tables: Iterable[Mapping[str, Any]]) -> Iterator[Finding]:
     """Warn of stacked runs and impossible readings, given the readers' facts of each file."""
     for table in tables:
         if table.get("stacked"):
-            yield catalogue.STACKED_EXPERIMENTS(file=table["file"], evidence=table["stacked"])
+            files = " with ".join(table.get("files", [table["file"]]))
+            yield catalogue.STACKED_EXPERIMENTS(file=files, evidence=table["stacked"])
         for each in table.get("impossible", ()):
             start, stop, source = each["from"], each["to"], ""
             if each["lines"]:

@@ -1,4 +1,4 @@
-"""From a file to its bytes, and from bytes to lines of text."""
+"""Read a file's bytes, and decode them into lines of text."""
 
 import codecs
 import re
@@ -40,7 +40,7 @@ def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
 
 
 def encoding_of(raw: bytes) -> str:
-    """The encoding of text. A wrong guess at a code page can touch names only, never digits."""
+    """Guess the encoding of text. A wrong code page can touch names only, never digits."""
     for mark, encoding in _BOMS.items():
         if raw.startswith(mark):
             return encoding

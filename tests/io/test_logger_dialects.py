@@ -74,6 +74,10 @@ DIALECTS = {
         "D,T,0cm,D,T,5cm,D,T,35cm", ",".join(f"{DAY},{{t:%H:%M}},{{{k}}}" for k in range(3))
     ),
     "serial numbers": table("time,0cm #1001,5cm # 1002,T 35cm (°C) #A1003"),
+    "serial numbers first": table("time,20456789_0cm,20456790 - 5 cm,Probe 3 - 35 cm"),
+    "dotted with PM": table(SPLIT, DAY + ",{t:%I.%M %p}" + READINGS),
+    "dotted with a zone": table(row=DAY + " {t:%H.%M.%S} CET" + READINGS),
+    "Uhr": table(row="{t:%d.%m.%Y %H:%M} Uhr" + READINGS),
     "damaged": table().replace("\n2024-06-04 00:00", "\n\0\0\1\2\n2024-06-04 00:00"),
 }
 
@@ -249,6 +253,11 @@ def test_stacked_runs_are_told(read, header, row, options, is_interleaved, evide
     assert evidence in warnings_of(read(runs(header, row, 1.2, is_interleaved), **options))
     replicates = read(runs(header, row, 1, is_interleaved), **options)
     assert evidence in notes(replicates) and not warnings_of(replicates)
+
+
+def test_runs_in_two_files_are_told(read):
+    files = (table(times=np.arange(COUNT), values=U + shift) for shift in (0, 1))
+    assert "start again on line 2 of log1.csv" in warnings_of(read(*files))
 
 
 def test_rows_in_no_order_are_no_runs(read):

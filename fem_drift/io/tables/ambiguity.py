@@ -49,7 +49,7 @@ def require_plain_choice(outline: Outline, chosen: list[Column]) -> None:
 
 
 def _mostly(rows: list[Row], column: int, matches: Callable[[str], object]) -> str | None:
-    """One of a column's cells that match, if most do."""
+    """Return a cell of a column that matches, if most of its cells do."""
     filled = [str(row.cell(column)) for row in rows if not cells.is_missing(row.cell(column))]
     found = [cell for cell in filled if matches(cell)]
     return found[0] if len(found) > max(len(filled), len(rows) / 2) / 2 else None

@@ -134,7 +134,7 @@ def find_outline(rows: list[Row]) -> Outline:
 
 
 def _is_numeric(cell: Cell) -> bool:
-    """A formula counts, so that its column is refused and not passed over."""
+    """Count a formula as a number, so that its column is refused and not passed over."""
     return is_number(cell) or is_formula(cell)
 
 
@@ -159,7 +159,7 @@ def _labelled_column(index: int, headers: list[Row], numeric: list[int]) -> Colu
 
 
 def choose(columns: list[Column], choice: Choice | None, dimension: int | None) -> list[Column]:
-    """The coordinates, the value, and σ if it was asked for."""
+    """Choose the columns of the coordinates, the value, and σ if it was asked for."""
     listing = ", ".join(map(str, columns)) or "none"
     if choice is None:
         chosen = _choose_unnamed(columns, dimension or dimension_of(columns), listing)
@@ -205,7 +205,7 @@ def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list
 
 
 def bad_cell(row: Row, column: Column) -> InputError:
-    """The error for a cell that should be a number."""
+    """Make the error for a cell that should be a number."""
     cell = row.cell(column.index)
     fault = "is not a finite number. Correct it, or leave the cell empty."
     if is_formula(cell):
@@ -216,7 +216,7 @@ def bad_cell(row: Row, column: Column) -> InputError:
 def find_named(
     columns: list[Column], key: str | int, listing: str, kind: str = " of numbers"
 ) -> Column:
-    """The column with a name, or with a number from 1."""
+    """Find the column with a name, or with a number from 1."""
     name = _normalised(str(key))
     if isinstance(key, Integral) or name.isdecimal():
         found = [column for column in columns if str(column.index + 1) == name]

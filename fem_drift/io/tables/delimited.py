@@ -1,4 +1,4 @@
-"""From lines of delimited text to rows of cells."""
+"""Split lines of delimited text into rows of cells."""
 
 import csv
 import re
@@ -21,7 +21,7 @@ _WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]](?!\S))?')
 
 
 def spread_of(items: list, count: int = 100) -> list:
-    """The first items, and as many from all through the rest."""
+    """Sample a list: take its first items, and as many again from all through the rest."""
     return items[:count] + items[count :: max(1, len(items) // count)]
 
 
@@ -30,7 +30,7 @@ def _is_numeric(cell: Cell) -> bool:
 
 
 def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeric) -> str | None:
-    """The delimiter that makes most lines into equally long rows of numbers, or other data."""
+    """Find the delimiter that makes most lines into equally long rows of data."""
     sample = [line for line in spread_of(lines) if not _COMMENT.match(line)]
 
     def merit(delimiter: str | None) -> tuple[int, int]:
@@ -47,7 +47,7 @@ def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeri
 
 
 def rows_of(lines: list[str], delimiter: str | None) -> list[Row]:
-    """The rows that are not empty."""
+    """Split lines into rows of cells, and leave out the empty ones."""
     rows, numbered = [], enumerate(lines, 1)
     for number, line in numbered:
         if comment := _COMMENT.match(line):
@@ -62,7 +62,7 @@ def rows_of(lines: list[str], delimiter: str | None) -> list[Row]:
 
 
 def _continued_lines(lines: list[str], number: int, delimiter: str) -> int:
-    """The further lines that a quoted cell takes. A stray quote must not swallow samples."""
+    """Count the further lines of a quoted cell. A stray quote must not swallow samples."""
     if f'{delimiter}"' in delimiter + lines[number - 1]:
         for count, line in enumerate(lines[number : number + _MOST_LINES_IN_A_CELL], 1):
             if sum(map(is_number, _split_cells(line.partition('"')[0], delimiter))) >= 2:

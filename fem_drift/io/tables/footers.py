@@ -21,7 +21,7 @@ _FIRST_LETTER = ord("A")
 
 
 def may_hold_a_summary(labels: np.ndarray) -> bool:
-    """A quick test of a long column of strings, which is true if ``split_off`` may find any."""
+    """Tell quickly whether ``split_off`` may find a summary in a long column of strings."""
     if _is_summary_word(str(labels[0])):
         return False
     characters = np.ascontiguousarray(labels).view(np.uint32).reshape(len(labels), -1)
@@ -32,7 +32,7 @@ def may_hold_a_summary(labels: np.ndarray) -> bool:
 
 
 def split_off(body: list[Row], columns: list[int]) -> tuple[list[Row], list[Row]]:
-    """The samples, and the footers and subtotals, given the indices of the columns to be read."""
+    """Split rows into samples and summaries, given the indices of the columns to be read."""
     if not body:
         return [], []
     # Where the first row is labelled "mean" too, the word describes the samples.

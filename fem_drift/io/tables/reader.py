@@ -61,7 +61,7 @@ class Table(NamedTuple):
     unread: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def complete(self) -> "Table":
-        """This without the rows that lack a reading. A memory map may get loaded."""
+        """Drop the rows that lack a reading. This may load a memory map."""
         if self.origin.missing is None:
             return self
         is_missing = self.origin.missing.among(list(self.values.T))
@@ -90,7 +90,7 @@ class Table(NamedTuple):
         return find_runs(x, values, table.lines_of, table.unread, "positions")
 
     def spikes(self, fewest_rows: int, at_ends: bool = False) -> tuple[dict[str, float], ...]:
-        """The lone spikes of a table in one variable, as ``Origin`` records them."""
+        """Find the lone spikes of a table in one variable, as ``Origin`` records them."""
         table = self.complete()
         if len(table.values) < fewest_rows or not np.isfinite(table.values).all():
             return ()
@@ -130,7 +130,18 @@ class Request(NamedTuple):
 
 
 def read_table(path: Path, request: Request) -> Table:
-    """Read a table whose kind shows in its first bytes. Only an array keeps its missing values."""
+    """Read a text table, a workbook or an array, whichever its first bytes show it to be.
+
+    Args:
+        path: The file.
+        request: What the user said of it.
+
+    Returns:
+        The chosen columns. Only an array keeps its rows with missing values.
+
+    Raises:
+        InputError: If the file is unreadable or ambiguous.
+    """
     mark = request.mark
     with about(path):
         head = decoding.read_bytes(path, _ARRAY_BYTES_PER_SAMPLE * limits.SAMPLES, _HEAD_BYTES)
@@ -154,7 +165,7 @@ def read_table(path: Path, request: Request) -> Table:
 
 
 def _shows_a_date(head: bytes) -> bool:
-    """A quick test, which spares a table of plain numbers a second reading."""
+    """Look quickly for a date, to spare a table of plain numbers a second reading."""
     return bool(_DATE.search("\n".join(decoding.lines_of(head))))
 
 
@@ -188,7 +199,7 @@ def _table(
 def _survey(
     contents: Contents, request: Request
 ) -> tuple[Outline, list[Column], tuple[float, ...]]:
-    """The outline of a table, the columns to read, and its declared codes for a missing value."""
+    """Find a table's outline, the columns to read, and its own codes for a missing value."""
     outline = find_outline(contents.rows)
     if contents.delimiter == ",":
         is_confirmed = request.columns is not None or request.mark == "."
@@ -201,7 +212,7 @@ def _survey(
 
 
 def _candidates(outline: Outline, choice: Choice | None) -> list[Column]:
-    """The numeric columns, less the nameless row numbers that pandas and R put first."""
+    """List the numeric columns, less the nameless row numbers that pandas and R put first."""
     first, *others = outline.columns or [Column(0)]
     if choice is None and not first.label and len(others) > 1 and all(c.label for c in others):
         numbers = [cells.value(row.cell(first.index), ".") for row in outline.body]
@@ -257,7 +268,7 @@ def _is_shifted(row: Row, outline: Outline, chosen: list[Column], is_spaced: boo
 
 
 def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | None:
-    """A long table by NumPy's reader, or ``None`` if anything in it calls for more care."""
+    """Read a long table with NumPy, or return ``None`` if anything in it calls for more care."""
     try:
         contents = layouts.contents_of(decoding.lines_of(head)[:-1])
         outline, chosen, codes = _survey(contents, request)

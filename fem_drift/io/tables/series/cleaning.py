@@ -1,6 +1,7 @@
-"""From the records as the files hold them to sound readings on one clock."""
+"""Turn the records as the files hold them into sound readings on one clock."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -99,9 +100,18 @@ def without_impossible(
 def _runs_in(records: list[SensorRecord]) -> Runs | None:
     """Find several runs in the records, and prefer a sensor at which they disagree."""
     found = []
+    at_place: dict[bytes, dict[Path, SensorRecord]] = {}
     for record in (each for each in records if not each.is_scattered):
         elapsed = (record.times - record.times[0]).astype(float)
         found.append(find_runs(elapsed, record.values, record.lines.take, record.unread, "times"))
+        at_place.setdefault(record.points[0].tobytes(), {}).setdefault(record.path, record)
+    # Two files may share dates, if their probes stood together. Elapsed times start again.
+    for first, *others in (files.values() for files in at_place.values()):
+        for other in () if first.is_dated else others:
+            times, values = np.r_[first.times, other.times], np.r_[first.values, other.values]
+            lines = np.r_[first.lines, other.lines]
+            if runs := find_runs(times, values, lines.take, {}, "times"):
+                found.append(runs._replace(evidence=f"{runs.evidence} of {other.path.name}"))
     return min(filter(None, found), key=lambda runs: runs.are_replicates, default=None)
 
 

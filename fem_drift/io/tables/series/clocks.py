@@ -107,7 +107,7 @@ def without_unset_clock(records: list[SensorRecord]) -> tuple[list[SensorRecord]
         lines, start = first.lines[mask], describe_time(spell[0])
         where = f"line {lines[0]}" + f" to {lines[-1]}" * (len(lines) > 1)
         # In local time, 1970 may begin on New Year's Eve.
-        is_unset = start[5:10] in ("01-01", "12-31") and len(spell) > 1 and spell is not spells[-1]
+        is_unset = start[5:10] in ("01-01", "12-31") and spell is not spells[-1]
         if is_unset and not any(each.all() for each in masks):
             records = [each.take(~mask) for each, mask in zip(records, masks)]
             notes.append(

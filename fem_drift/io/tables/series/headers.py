@@ -24,8 +24,10 @@ _UNIT_AT_END = re.compile(rf"(?i)[ _(\[/,]+(?:in )?{_LENGTH_UNIT}[)\]]?$")
 _BARE = re.compile(r"(?i)(?:(?:x|z|depth)\s*[=: _]\s*)?([-−+]?[\d.,]+(?:e[-+]?\d+)?)(?: \[.*\])?")
 #: Before a length, this makes it a range or a fraction, as in 0-5cm, 1/2 in, T_2_5cm or T2p5cm.
 _DOUBTFUL_START = re.compile(
-    r"(?:^T?|[_ (\[])[-\d.,]*\d(?:_| ?[-−] ?)$|\d(?:p|[ _]?(?:[–—/~…]|\.\.|to|bis|à|a)[ _]?)$"
+    r"(?:^T?|[_ (\[])-?\d{1,4}(?:[.,]\d+)?(?:_| ?[-−] ?)$"
+    r"|\d(?:p|[ _]?(?:[–—/~…]|\.\.|to|bis|à|a)[ _]?)$"
 )
+_NUMBERED_PROBE = re.compile(r"(?i)\b(?:probe|sensor|port|ch|channel|logger) \d+ - ")
 _BARE_RANGE = re.compile(r"[\d.,]+ ?(?:[-–—]|to) ?[\d.,]+(?: \[.*\])?")
 _TIME_UNITS = {
     "s": "s|secs?|seconds?",
@@ -51,7 +53,7 @@ _QUANTITIES = {
     "moisture": r"vwc|swc|sm|wc|theta|(?:soil)?moist\w*|water.content|\w*feuchte|humedad|m[3³]/m",
     "humidity": r"rh|humid\w*",
     "electrical conductivity": r"ec|(?:sp)?cond(?:uctivity)?|[µμumd]s/c?m",
-    "pressure": r"press\w*|\w*druck|level|head|dh|[kh]pa|mbar|psi|potential|suction",
+    "pressure": r"press\w*|\w*druck|^level|water.?level|head|dh|[kh]pa|mbar|psi|potential|suction",
     "oxygen": r"o2|oxygen",
     "light": r"lux|light",
     "temperature": r"t|\w*temp\w*",
@@ -79,6 +81,7 @@ def position_in(label: str) -> Position | None:
 
 def has_unclear_position(label: str) -> bool:
     """Tell whether a header has lengths that give no one position, as in "4-6 cm" or "1/2 in"."""
+    label = _NUMBERED_PROBE.sub("", label)
     lengths = list(_LENGTH.finditer(label))
     if len(lengths) != 1:
         return bool(lengths or _BARE_RANGE.fullmatch(label))
@@ -133,7 +136,7 @@ def length_unit_in(label: str) -> str | None:
 
 
 def without_length_unit(label: str) -> str:
-    """The name in such a header."""
+    """Strip the unit from a header such as "depth (cm)"."""
     return _UNIT_AT_END.sub("", label)
 
 
@@ -147,9 +150,10 @@ def time_unit_in(label: str) -> str | None:
 
 
 def temperature_unit_in(label: str, others: Sequence[str] = ()) -> str | None:
-    """°C, °F or K, if a header or a cell names one.
+    """Find °C, °F or K in a header or a cell, if it names one.
 
     Args:
+        label: The header or the cell.
         others: The headers beside it. After Probe_A and Probe_B, the letter of Probe_C is no unit.
     """
     if coded := re.fullmatch(r"\d+_(\d{5})(?:_\d{5})?", label):

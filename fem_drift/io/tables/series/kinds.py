@@ -35,5 +35,5 @@ class Kinds:
         return self._kind(cell) == "clock"
 
     def is_datum(self, cell: Cell) -> bool:
-        """Whether a cell is any of those."""
+        """Whether a cell is a number, a date or a time of day."""
         return self._kind(cell) != "text"

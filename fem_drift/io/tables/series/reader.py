@@ -82,7 +82,12 @@ def _sheets(path: Path, request: SeriesRequest) -> list[Sheet]:
     """Load the table of a file, or the tables that stand side by side in it."""
     with about(path):
         sheet = load_sheet(path, request.sheet, request.mark, request.date_format)
-        return sensors.side_by_side(sheet) if request.time in (None, True) else [sheet]
+    blocks = sensors.side_by_side(sheet)
+    if request.time is None or request.time is True:
+        return blocks
+    if len(blocks) > 1:
+        sheet.notes += ("The sensors seem to have dates of their own. To use them, omit --time.",)
+    return [sheet]
 
 
 def _share_out_columns(
@@ -180,7 +185,7 @@ def _require_alike(files: list[_File]) -> None:
 
 
 def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRecord], Origin]:
-    """The records of all files, and what is known of them so far."""
+    """Make the records of all files, and an origin with what is known of them so far."""
     is_long = bool(files[0].layout.coordinates)
     positions = [] if is_long else _positions(files, request.sensors)
     has_unit = _have_a_unit(files, positions)
@@ -264,7 +269,7 @@ def _have_a_unit(files: list[_File], positions: list[Position]) -> bool:
 
 
 def _labels(layout: Layout, unit: str | None) -> tuple[str, ...]:
-    """Those of the coordinates, without the unit that they no longer have, and of the value."""
+    """Label the coordinates, without the unit that they no longer have, and the value."""
     names = [headers.without_length_unit(column.label) for column in layout.coordinates] or ["x"]
     if unit:
         return (*names, f"Temperature [{unit}]")

@@ -111,14 +111,14 @@ def without_repeats(records: list[SensorRecord]) -> tuple[list[SensorRecord], in
 
 
 def _repeated_from(other: SensorRecord, record: SensorRecord) -> Mask:
-    """The readings that two files share. If some differ, they are two sensors at one place."""
+    """Mark the readings that two files share. If some differ, they are two sensors at a place."""
     at = np.searchsorted(other.times, record.times).clip(max=len(other.times) - 1)
     is_shared = other.times[at] == record.times
     return is_shared & _agree(other.values[at][is_shared], record.values[is_shared])
 
 
 def stuck(record: SensorRecord) -> Mask:
-    """The readings of a sorted record in which a lively sensor repeats its last value for long."""
+    """Mark where a sensor that had been changing repeats one value for long, in a sorted record."""
     is_stuck = np.zeros(len(record.values), dtype=bool)
     starts = np.flatnonzero(np.r_[True, np.diff(record.values) != 0])
     stops = np.r_[starts[1:], len(record.values)]
@@ -141,7 +141,7 @@ def stuck(record: SensorRecord) -> Mask:
 
 
 def remarks(records: list[SensorRecord]) -> Iterator[str]:
-    """What a user should know of sorted records: level ones, shared times, and gaps."""
+    """Remark on constant sensors, repeated times and gaps in sorted records."""
     records = [t for t in records if t.is_dated and not t.is_scattered and len(t.times) > 1]
     places: dict[str, list[np.ndarray]] = {}
     twice: dict[str, int] = {}

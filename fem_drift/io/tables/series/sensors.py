@@ -69,10 +69,6 @@ def _is_placed(column: Column) -> bool:
     return bool(headers.position_in(column.label)) or headers.has_unclear_position(column.label)
 
 
-def _is_no_temperature(column: Column) -> bool:
-    return headers.quantity_in(column.label) not in (None, "temperature")
-
-
 def side_by_side(sheet: Sheet) -> list[Sheet]:
     """Split a table in which each sensor, or each like group, follows its own column of dates."""
     blocks = sheet.blocks()
@@ -117,8 +113,6 @@ def find_layout(
     thermometers = [column for column in sensors if _unit_of(column, measured)]
     if thermometers:
         sensors = [c for c in sensors if c in thermometers or c in placed]
-    elif any(headers.quantity_in(column.label) == "temperature" for column in sensors):
-        sensors = [c for c in sensors if c in placed or not _is_no_temperature(c)]
     if not has_sensors:
         sensors = [column for column in sensors if column in placed] or sensors
     if not sensors:
@@ -143,10 +137,11 @@ def _require_one_quantity(placed: list[Column]) -> None:
         other = first_at.setdefault(position, column)
         if position and headers.name_in(other.label) != headers.name_in(column.label):
             raise _different_quantities(other, column)
-    for column in filter(_is_no_temperature, placed):
-        for other in placed:
-            if headers.quantity_in(other.label) != headers.quantity_in(column.label):
-                raise _different_quantities(other, column)
+    quantities = {headers.quantity_in(column.label): column for column in placed}
+    if len(quantities) > 1 and quantities.keys() != {None, "temperature"}:
+        odd = next(name for name in quantities if name not in (None, "temperature"))
+        column = quantities.pop(odd)
+        raise _different_quantities(quantities.popitem()[1], column)
 
 
 def require_like_readings(columns: Sequence[Column], records: Sequence[SensorRecord]) -> None:

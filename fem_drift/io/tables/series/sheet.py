@@ -134,11 +134,8 @@ class Sheet:
 
     def blocks(self) -> list["Sheet"]:
         """Cut the table before each column of dates, as where loggers were pasted side by side."""
-        starts = [
-            c.index
-            for c in self.columns
-            if self._mostly(c.index, self._kinds.is_date) and not headers.is_housekeeping(c.label)
-        ]
+        is_date = self._kinds.is_date
+        starts = [c.index for c in row_stamps(self.columns) if self._mostly(c.index, is_date)]
         blocks = []
         for start, stop in zip(starts, [*starts[1:], self._width]):
             block = copy.copy(self)
@@ -166,7 +163,7 @@ class Sheet:
         return found > len(column if of_all else filled) / 2
 
     def _holds_numbers(self, index: int) -> bool:
-        """Even a few numbers make a sensor, which may write an error once it has died."""
+        """Tell whether a column has some numbers. A sensor may write text once it has died."""
         column = [row.cell(index) for row in self._sample]
         count = sum(map(self._kinds.is_number, column))
         return count > _LEAST_SHARE_OF_NUMBERS * sum(not cells.is_missing(c) for c in column)
@@ -254,7 +251,7 @@ class Sheet:
         return columns
 
     def _spread_over_date(self, names: list[str], width: int) -> list[str]:
-        """Spaces part a date from its time, which have one name between them."""
+        """Pad the names where spaces split a date from its time, which share one name."""
         parts = [
             i for i in range(1, width) if self._mostly(i, self._kinds.is_clock) or self.is_suffix(i)
         ]
@@ -283,7 +280,7 @@ class Sheet:
         return len(steps) > 1 and np.mean(np.abs(steps) == 1) > _LEAST_COUNTING_SHARE
 
     def find(self, choice: Choice | int, among: Sequence[Column]) -> list[Column]:
-        """Columns by name or number. Headers that are numbers count if the numbers do not fit."""
+        """Find columns by name or number. A number that fits no column is tried as a header."""
         labels = {column.label: column for column in among}
         if isinstance(choice, str):
             choice = [choice] if choice in labels else choice.split(",")
@@ -373,6 +370,12 @@ class Sheet:
         if None in numbers:
             raise bad_cell(self.rows[numbers.index(None)], column)
         return np.array(numbers)
+
+
+def row_stamps(columns: Sequence[Column]) -> list[Column]:
+    """Keep the columns that may date the rows, and not the time of a maximum or the like."""
+    marked = [column for column in columns if column.label.endswith("[TS]")]  # in a TOA5 file
+    return marked or [column for column in columns if not headers.is_housekeeping(column.label)]
 
 
 def _with_units_from(remarks: list[str], columns: list[Column]) -> tuple[list[Column], str | None]:

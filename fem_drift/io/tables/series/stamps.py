@@ -15,7 +15,7 @@ from fem_drift.io.tables import cells
 from fem_drift.io.tables.columns import Choice, Column, bad_cell, is_time
 from fem_drift.io.tables.series import headers
 from fem_drift.io.tables.series.calendar import read_dates
-from fem_drift.io.tables.series.sheet import Sheet
+from fem_drift.io.tables.series.sheet import Sheet, row_stamps
 
 #: The years 2001 to 2096 in seconds since 1970, and 1954 to 2119 in a spreadsheet's days.
 _UNIX_SECONDS, _SPREADSHEET_DAYS = (1e9, 4e9), (20_000, 80_000)
@@ -65,7 +65,7 @@ class Stamps(NamedTuple):
 
 
 def time_columns(sheet: Sheet, choice: Choice | int | None) -> list[Column]:
-    """The column of the time, or those of its parts from the largest on."""
+    """Find the column of the time, or the columns of its parts from the largest on."""
     if choice is not None and choice is not True:
         chosen = sheet.find(choice, sheet.columns)
         if len(chosen) <= 2 and set(chosen) <= {*sheet.dates, *sheet.clocks}:
@@ -74,7 +74,7 @@ def time_columns(sheet: Sheet, choice: Choice | int | None) -> list[Column]:
             if len(days) == 1 or len(sheet.dates) == 1:
                 return _with_clock(sheet, (days or sheet.dates)[0], clocks or sheet.clocks)
         return chosen
-    days = [c for c in sheet.dates if not headers.is_housekeeping(c.label)] or sheet.dates
+    days = row_stamps(sheet.dates) or sheet.dates
     if len(days) == 1:
         return _with_clock(sheet, days[0], sheet.clocks)
     found = days or sheet.clocks or list(filter(_names_the_time, sheet.numbers))
@@ -110,7 +110,7 @@ def _parts(sheet: Sheet, patterns: Sequence[str]) -> list[Column]:
 
 
 def _with_clock(sheet: Sheet, day: Column, clocks: Sequence[Column]) -> list[Column]:
-    """A column of dates, and that of the time of day if the dates lack it."""
+    """Add the columns of the time of day to a column of dates, if the dates lack it."""
     texts = (_MIDNIGHT.sub("", str(cell)) for cell in sheet.cells_of(day))
     if any(dates.split(text)[1] and dates.is_date(text) for text in texts):
         return _with_suffixes(sheet, day)
@@ -118,8 +118,8 @@ def _with_clock(sheet: Sheet, day: Column, clocks: Sequence[Column]) -> list[Col
 
 
 def _time_of_day(sheet: Sheet, clocks: Sequence[Column]) -> list[Column]:
-    """A column like 14:30 with its AM or zone; or else those of the hour, minute and second."""
-    clocks = [column for column in clocks if not headers.is_housekeeping(column.label)]
+    """Find a column like 14:30 with its AM or zone, or else the hour, minute and second."""
+    clocks = row_stamps(clocks)
     if not clocks:
         return _parts(sheet, _CLOCK_PARTS)
     if len(clocks) > 1:
@@ -271,7 +271,7 @@ def _are_whole_minutes_of_days(numbers: Floats) -> bool:
 
 
 def _from_numbers(numbers: Floats, column: Column) -> Stamps:
-    """Plain times, unless they are dates as Unix or a spreadsheet counts them."""
+    """Read numbers as plain times, or as dates if Unix or a spreadsheet counted them."""
     unit, names_a_date = headers.time_unit_in(column.label), _NAMES_A_DATE.search(column.label)
     given = numbers[~np.isnan(numbers)]
     if since := _SINCE.search(column.label):
