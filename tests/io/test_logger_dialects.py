@@ -207,7 +207,7 @@ def test_true_extremes_are_kept(read):
     assert len(read(table("time,Br_0cm,Br_5cm,Br_35cm", values=pulse))) == U.size
 
 
-def test_an_open_circuit_in_a_heat_problem(tmp_path):
+def test_an_open_circuit_in_a_heat_problem(tmp_path, capsys):
     # A steady bed with a flux of 0.2 m/day downwards.
     depths = np.array([0, 0.1, 0.2])
     profile = 10 + 5 * np.expm1(0.2 * 4.18e6 / 86400 / 1.5 * depths)
@@ -224,6 +224,11 @@ def test_an_open_circuit_in_a_heat_problem(tmp_path):
     report = json.loads((tmp_path / "out/report.json").read_text())
     assert any("a.csv line 2, 3, 4" in warning for warning in report["warnings"])
     assert report["mean_drift"]["value"] == pytest.approx(0.2, abs=0.005)
+
+    values[:, 2] = 424.8
+    (tmp_path / "a.csv").write_text(table("time,0,0.1,0.2", values=values))
+    assert main(["reconstruct", *paths[:2], "--out", paths[2]]) == 2
+    assert "such as 424.8 were set aside at x = 0.2" in capsys.readouterr().err
 
 
 X = np.linspace(0, 1, 30)

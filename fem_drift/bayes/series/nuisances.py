@@ -38,6 +38,11 @@ def boundary_sensors(model: DiscreteModel, series: Series) -> list[Sensor]:
                 f"{series.origin.prefix}the boundary value at x = {end:g} is to come from the "
                 f"data, but no sensor logs there. Set interval = [{first:g}, {last:g}], from the "
                 "first sensor to the last, or check the sensors' positions and their unit."
+                + "".join(
+                    f" {each['count']:,} impossible reading(s) such as {each['value']:g} were set "
+                    f"aside at x = {each['position'][0]:g}."
+                    for each in series.origin.impossible
+                )
             )
         found.append(nearest)
     return found
