@@ -245,8 +245,8 @@ SPARSE_READINGS = Kind(
 SENSORS_REVERSED = Kind(
     "Sensors reversed",
     "the temperature swings first and most at x = {deep:g}, by {large:.2g} against {small:.2g} at "
-    "x = {shallow:g}. If x is {axis}, the positions are upside down, and so is the sign of the "
-    "flux. List --sensors in the order of the columns.",
+    "x = {shallow:g}. If x is {axis}, the positions are probably upside down, and so is the sign "
+    "of the flux. List --sensors in the order of the columns.",
 )
 PATTERNED_RESIDUALS = Kind(
     "Patterned residuals",
