@@ -16,6 +16,8 @@ from scipy import sparse
 import fem_drift as fd
 from fem_drift import _compat
 from fem_drift.discrete import blocks
+from fem_drift.discrete.locate import evaluate
+from fem_drift.discrete.space import Space
 from fem_drift.io import xdmf_output
 from fem_drift.io.meshes import read_mesh
 from support import (
@@ -48,6 +50,20 @@ def same(solve, tolerance=1e-7):
     assert together.misfit_rms == pytest.approx(alone.misfit_rms, rel=1e-4, abs=1e-12)
     assert together.warnings == alone.warnings
     return alone, together
+
+
+def check_a_pulse_in_a_corner_of_a_submesh():
+    whole = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [8, 4])
+    part = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 1.01))[0]
+    V, t = fem.functionspace(part, ("Lagrange", 2)), fem.Constant(part, 0.0)
+
+    def source(x):
+        return 1600.0 * (0.703 < t.value < 0.713) * (x[:2].max(axis=0) < 0.25)
+
+    closed = [fd.Flux(0, lambda x: np.isclose(x[0], 1))]
+    known = {"source": source, "initial": 0, "boundary": closed, "time": t, "final_time": 1}
+    u = fd.simulate(fd.Problem(V, diffusivity=10, **known), [0, 0])
+    assert evaluate(Space(V), [u], np.full((1, 2), 0.5)) == pytest.approx(1, rel=1e-3)
 
 
 def check_a_huge_contrast_in_diffusivity():

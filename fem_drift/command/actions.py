@@ -42,7 +42,7 @@ _OTHER_SHAPES = (
 
 
 def reconstruct(options: Namespace, console: Console) -> int:
-    """Read, reconstruct, write and summarise."""
+    """Read the files, recover the drift, write the result, and print its summary."""
     file = ProblemFile(options.problem, _COMM)
     problems = file.problems(options.cells, options.degree)
     in_time = options.varies == "t"
@@ -90,7 +90,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
 
 
 def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:
-    """One set of samples for each experiment. A lone experiment's series may span several files."""
+    """Read one set of samples for each experiment. A lone series may span several files."""
     needs_series = options.varies == "t" or any(definition_of(each).uses_data for each in problems)
     time = options.time or needs_series or None
     is_series = time is not None or options.sensors is not None
@@ -162,7 +162,7 @@ def _write_text(path: Path, text: str) -> None:
 
 
 def _for_the_logger(options: Namespace) -> Namespace:
-    """Those of ``simulate`` for the streambed, where --samples counts each sensor's readings."""
+    """Return the options that simulate the streambed, with --samples readings for each sensor."""
     count = examples.READINGS if options.samples is None else options.samples
     times = float(require_count("--samples", count, limits.STEPS, least=2))
     logger = {"drift": examples.FLOOD, "sensors": examples.SENSORS, "times": times}
@@ -170,7 +170,7 @@ def _for_the_logger(options: Namespace) -> Namespace:
 
 
 def _read_checksums(folder: Path) -> set[str]:
-    """Of the files that earlier examples wrote here. Any other file is the user's."""
+    """Read the checksums of what earlier examples wrote here. Any other file is the user's."""
     path = folder / _CHECKSUMS
     return set(path.read_text(errors="replace").split()) if path.is_file() else set()
 

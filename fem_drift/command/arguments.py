@@ -142,19 +142,19 @@ def _add_discretisation(parser: argparse.ArgumentParser) -> None:
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written 1e7. argparse shows this function's name."""
+    """Read a whole number, which may be written 1e7. argparse shows this function's name."""
     if not float(text).is_integer():
         raise ValueError(text)
     return int(float(text))
 
 
 def smoothing(text: str) -> str | float:
-    """A λ, or one of the two words for it."""
+    """Read a λ, "auto" or "none"."""
     return text.lower() if text.lower() in ("auto", "none") else float(text)
 
 
 def _glued(words: Sequence[str]) -> list[str]:
-    """argparse would take the formula in ``--drift -x`` for an option."""
+    """Join a flag to its formula, since argparse would take ``-x`` for an option."""
     glued: list[str] = []
     for word in words:
         if glued and glued[-1] in _TAKE_FORMULAS and not word.startswith("--"):

@@ -89,7 +89,7 @@ right = {{ value = 11 }}
 
 
 def problem_text(name: str) -> str:
-    """The problem file of an example."""
+    """Return the problem file of an example."""
     if name == STREAMBED:
         return _STREAMBED
     return _PROBLEM.format(name=name, **EXAMPLES[name]._asdict())

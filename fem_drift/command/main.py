@@ -20,7 +20,15 @@ _TURN = 1.0
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command.
+
+    Args:
+        words: Its arguments, by default those of the process.
+
+    Returns:
+        The exit status: 0 if done, 2 if refused or out of memory, 3 if not converged, 130 if
+        interrupted, and 1 for a fault of the program.
+    """
     options = arguments.parse(sys.argv[1:] if words is None else words)
     try:
         _install.require_dolfinx()

@@ -19,6 +19,6 @@ def solving(options: Namespace) -> dict[str, Any]:
 
 
 def parse_drift(flag: str, text: str, file: ProblemFile, in_time: bool = False) -> list[Formula]:
-    """The components of a drift that was typed after a flag."""
+    """Read the components of a drift that was typed after a flag."""
     with about(flag):
         return list(expressions.parse(text, [*file.axes, *"t" * in_time], file.dimension))

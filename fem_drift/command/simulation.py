@@ -67,7 +67,7 @@ def write_data(
 
 
 def write_readings(file: ProblemFile, path: Path, options: Namespace) -> list[str]:
-    """The same for the readings of sensors over time."""
+    """Write the readings of sensors over time, and return the names as ``write_data`` does."""
     if options.times is None or options.sensors is None or options.samples is not None:
         raise InputError("a series needs both --times and --sensors, and takes no --samples.")
     if path.suffix.lower() == ".npy":
@@ -105,7 +105,7 @@ def _noise(options: Namespace) -> tuple[float, int]:
 def _meshed(
     file: ProblemFile, formula: str, options: Namespace, cells: int | None, usual: dict[int, int]
 ) -> tuple[list[Formula], list[Definition]]:
-    """The drift, and the experiments on a mesh that has vertices on its jumps."""
+    """Return the drift, and the experiments on a mesh that has vertices on its jumps."""
     drift = parse_drift("--drift", formula, file, in_time=True)
     if cells is None and not file.has_mesh:
         cells = usual[file.dimension]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def add_to(parser: argparse.ArgumentParser) -> None:
-    """Declare them."""
+    """Declare the arguments of ``simulate`` on its parser."""
     add = parser.add_argument
     add("problem", type=Path, metavar="PROBLEM.toml", help="the experiment")
     add("--drift", required=True, metavar="EXPR", help='such as "sin(x)", or "y, -x" in 2-D')

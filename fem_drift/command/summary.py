@@ -13,7 +13,7 @@ from fem_drift.results.result import Details, Result, details_of
 
 
 def summarise(result: Result, error: float | None, folder: Path) -> str:
-    """The text that the command prints. Under MPI every rank must call it."""
+    """Return the text that the command prints. Under MPI every rank must call it."""
     details = details_of(result)
     settings, facts = details.settings, [record.facts for record in details.records]
     dropped = sum(each["dropped"] for each in facts)
@@ -72,7 +72,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
 
 
 def _reading(file: str, facts: Mapping[str, Any]) -> str:
-    """Which columns of a file were used, and which lines were not."""
+    """Say which columns of a file were used, and which lines were not."""
     names = ", ".join(Path(each).name for each in facts.get("files", [file]))
     words = f"{names}: columns {', '.join(facts['columns_read'])}"
     if footers := facts["footers"]:

@@ -65,7 +65,7 @@ def write_samples(
 
 
 def _positions(space: Space, count: int, random: np.random.Generator) -> Iterator[Floats]:
-    """Points of the bounding box; random ones never end, since some may miss the mesh."""
+    """Yield points of the bounding box. Random ones never end, since some may miss the mesh."""
     side, span = round(count ** (1 / space.dimension)), space.upper - space.lower
     is_box = abs(space.volume / span.prod() - 1) < 1e-6
     if space.dimension == 1 or (is_box and side**space.dimension == count):

@@ -17,7 +17,7 @@ from fem_drift.problem.definition import Definition
 
 
 def parse_sensors(text: str, space: Space) -> Floats:
-    """Positions in the domain, from numbers with commas or semicolons between: (sensor, axis)."""
+    """Read positions in the domain from numbers with commas or semicolons: (sensor, axis)."""
     groups = [re.split(r"[,\s]+", group.strip()) for group in text.strip("; ").split(";")]
     try:
         if len(groups) > 1 and any(len(group) != space.dimension for group in groups):
@@ -65,14 +65,14 @@ def write_series(
 
 
 def _readings(space: Space, states: Floats, sensors: Floats) -> Floats:
-    """(time, sensor)."""
+    """Evaluate the states at the sensors: (time, sensor)."""
     if space.dimension == 1:
         return np.array([space.line.evaluate(state, sensors[:, 0]) for state in states])
     return evaluate(space, [space.layout.function(state) for state in states], sensors).T
 
 
 def _stamps(problem: Definition, times: Floats) -> tuple[str, list[str]]:
-    """The header and the cells of the first column: dates if the problem has a start."""
+    """Return the first column's header and cells, which are dates if the problem has a start."""
     if problem.start is None or problem.units is None or problem.units.seconds is None:
         return "t", csv_lines(times[:, None]).splitlines()
     seconds = times * problem.units.seconds

@@ -51,18 +51,18 @@ _MUMPS_NO_MEMORY = -5, -7, -13, -19
 
 
 def wrap(comm: MPI.Comm, array: Floats) -> PETSc.Vec:
-    """A vector that shares the array's memory."""
+    """Return a vector that shares the array's memory."""
     return PETSc.Vec().createWithArray(array, comm=comm)
 
 
 def columns_of(rows: Floats, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
-    """A dense matrix whose columns share the memory of an array's rows."""
+    """Return a dense matrix whose columns share the memory of an array's rows."""
     sizes = (rows.shape[1], None), (None, len(rows))
     return PETSc.Mat().createDense(sizes, array=rows.reshape(-1), comm=comm)
 
 
 def free(*objects: PETSc.Object) -> None:
-    """Free their memory now. In parallel, petsc4py would wait for the end of the call."""
+    """Free the memory of PETSc objects now. In parallel, petsc4py would put that off."""
     for each in objects:
         each.destroy()
 
@@ -91,11 +91,11 @@ class Operator:
         self.mat.assemble()
 
     def __matmul__(self, x: Floats) -> Floats:
-        """The product with a vector, or with each row of an array."""
+        """Return the product with a vector, or with each row of an array."""
         return _each_row(self.comm, self.mat.mult, x, self.shape[0])
 
     def transposed(self, y: Floats) -> Floats:
-        """The product of the transpose with a vector, or with each row of an array."""
+        """Return the product of the transpose with a vector, or with each row of an array."""
         return _each_row(self.comm, self.mat.multTranspose, y, self.shape[1])
 
 
@@ -112,13 +112,13 @@ def _each_row(comm: MPI.Comm, operation: Any, rows: Floats, length: int) -> Floa
 
 
 def rows_of(mat: PETSc.Mat) -> sparse.csr_array:
-    """The rows of a PETSc matrix that this rank holds."""
+    """Return the rows of a PETSc matrix that this rank holds."""
     starts, columns, entries = mat.getValuesCSR()
     return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1, mat.size[1]))
 
 
 def _cause(error: PETSc.Error) -> str:
-    """The last line of PETSc's trace, without the rank that it starts with."""
+    """Return the last line of PETSc's trace, without the rank that it starts with."""
     return re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1]).rstrip(".")
 
 
@@ -160,7 +160,7 @@ class Solver:
 
     @classmethod
     def of(cls, comm: MPI.Comm, rows: sparse.csr_array | Rows, options: Options) -> "Solver":
-        """A solver for one fixed matrix, ready to use."""
+        """Return a factorised solver for one fixed matrix. The arguments are those of the class."""
         solver = cls(comm, rows, options)
         solver.factorise(rows.data)
         return solver
@@ -185,7 +185,16 @@ class Solver:
                 del database[key]
 
     def factorise(self, entries: Floats, preconditioner: Floats | None = None) -> None:
-        """Take new matrix entries, and build the factors or the preconditioner."""
+        """Take new matrix entries, and build the factors or the preconditioner.
+
+        Args:
+            entries: This rank's entries of A, in the pattern of its rows.
+            preconditioner: Those of the preconditioner's matrix, if the solver has one.
+
+        Raises:
+            SolveError: If PETSc cannot set up the solver with its options.
+            MemoryError: If the factors do not fit in memory.
+        """
         self._system.update(self.scale * entries)
         self._norm = self._system.mat.norm(PETSc.NormType.INFINITY)
         if preconditioner is not None:
@@ -220,7 +229,7 @@ class Solver:
             self._fail(f"PETSc reports {names.get(self.ksp.getConvergedReason())}")
 
     def verify(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Check the residual: PETSc calls an unstable factorisation or a NaN a success."""
+        """Raise a SolveError if the residual is large. PETSc calls even a NaN a success."""
         residual = scaled_load.duplicate()
         self._system.mat.mult(solution, residual)
         residual.axpy(-1, scaled_load)
@@ -231,11 +240,21 @@ class Solver:
             self._fail("its answer does not satisfy the equations")
 
     def solve(self, load: Floats) -> Floats:
-        """Solve for a vector, or for each row of an array."""
+        """Solve A x = b.
+
+        Args:
+            load: This rank's part of b, or an array with one such part in each row.
+
+        Returns:
+            This rank's part of x, in the shape of ``load``.
+
+        Raises:
+            SolveError: If the solver fails, or its answer does not satisfy the equations.
+        """
         return self.solve_scaled(self.scale * load)
 
     def solve_scaled(self, load: Floats) -> Floats:
-        """The same for loads that are already multiplied by ``scale``."""
+        """Solve as ``solve`` does, for loads that are already multiplied by ``scale``."""
         count = len(load) if load.ndim > 1 else 1
         is_many = count > _MOST_SEPARATE_SOLVES and self.comm.size == 1
         if self.is_direct and (is_many or (self.is_mumps and count > 1)):

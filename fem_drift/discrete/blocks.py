@@ -26,7 +26,7 @@ _PANEL = 32
 
 
 def blocks(count: int) -> Iterator[slice]:
-    """Slices that cover so many right sides."""
+    """Yield slices that cut ``count`` right sides into blocks."""
     return (slice(first, first + _BLOCK) for first in range(0, count, _BLOCK))
 
 
@@ -63,7 +63,18 @@ class BlockSolver:
         self._is_verified = False
 
     def solve(self, loads: Floats, transposed: bool = False) -> Floats:
-        """This rank's part of each solution."""
+        """Solve for many right sides.
+
+        Args:
+            loads: This rank's part of each right side, as rows.
+            transposed: Whether to solve with the transpose of the matrix.
+
+        Returns:
+            This rank's part of each solution, as rows.
+
+        Raises:
+            SolveError: If the factors are unsound.
+        """
         solutions, sizes = np.empty(loads.shape), self._sizes
         for block in blocks(len(loads)):
             scaled = self._solver.scale * loads[block]
@@ -100,21 +111,37 @@ class BlockSolver:
 
 
 def triangular_factor(comm: MPI.Comm, rows: Floats) -> Floats:
-    """R of a tall QR factorisation (Demmel, Grigori, Hoemmen and Langou), on every rank."""
+    """Compute R of a tall QR factorisation (Demmel, Grigori, Hoemmen and Langou).
+
+    Args:
+        comm: The ranks that hold the matrix.
+        rows: This rank's rows of it.
+
+    Returns:
+        The upper triangle R, on every rank.
+    """
     own = _triangle(rows) if len(rows) else rows
     return own if comm.size == 1 else _triangle(joined(comm, own))
 
 
 def _triangle(rows: Floats) -> Floats:
-    """By LAPACK's recursive QR, which on tall matrices takes half the time of NumPy's."""
+    """Compute R by LAPACK's recursive QR, which takes half the time of NumPy's if tall."""
     size = min(rows.shape)
     return np.triu(lapack.dgeqrt(min(size, _PANEL), rows)[0][:size])
 
 
 def principal_axes(comm: MPI.Comm, gram: Floats, least: float) -> tuple[Floats, Floats]:
-    """The eigenvalues above a share of the largest, falling, and their vectors as rows.
+    """Find the leading eigenpairs of a Gram matrix.
 
     The first rank decides for all, so that no rounding lets them differ in a sign or in number.
+
+    Args:
+        comm: The ranks that need them.
+        gram: The symmetric matrix.
+        least: The share of the largest eigenvalue below which the others are left out.
+
+    Returns:
+        The eigenvalues in falling order, and their vectors as rows.
     """
     axes = None
     if comm.rank == 0:

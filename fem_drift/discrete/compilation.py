@@ -37,7 +37,7 @@ _NAME_LENGTH = 16  # hexadecimal digits of a signature: too many for two forms t
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form) -> Any:
-    """``fem.compile_form``, through the cache."""
+    """Compile a form as ``fem.compile_form`` does, but through the cache."""
 
     def build(jit_options: dict[str, Any]) -> Any:
         return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": "float64"}, jit_options)
@@ -46,7 +46,16 @@ def compile_form(comm: MPI.Comm, form: ufl.Form) -> Any:
 
 
 def compile_expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: Floats) -> fem.Expression:
-    """``fem.Expression`` at points of the reference cell, through the cache."""
+    """Compile a ``fem.Expression`` through the cache.
+
+    Args:
+        comm: The ranks that need it. All must call.
+        value: The UFL expression.
+        points: Where it is evaluated, on the reference cell.
+
+    Raises:
+        InputError: If the C compiler is missing or fails.
+    """
 
     def build(jit_options: dict[str, Any]) -> fem.Expression:
         return fem.Expression(value, points, comm=MPI.COMM_SELF, jit_options=jit_options)
@@ -55,7 +64,7 @@ def compile_expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: Floats
 
 
 def _on_all_ranks(comm: MPI.Comm, source: Any, build: _Build) -> Any:
-    """The first rank goes first, so that those who share its cache need only load."""
+    """Build on the first rank first, so that those who share its cache need only load."""
     for is_my_turn in (comm.rank == 0, comm.rank > 0):
         with collectively(comm), _failures_worded():
             if is_my_turn:
@@ -64,7 +73,7 @@ def _on_all_ranks(comm: MPI.Comm, source: Any, build: _Build) -> Any:
 
 
 def _entry_for(source: Any) -> Path:
-    """A folder in the cache, named by all that would make FFCx compile anew."""
+    """Return a folder in the cache, named by all that would make FFCx compile anew."""
     jit_options = jit.get_options()
     cache = Path(jit_options.pop("cache_dir"), "fem_drift").absolute()
     settings = jit_options, ffcx.get_options(), sysconfig.get_config_vars("CFLAGS", "SOABI")
@@ -86,7 +95,7 @@ def _load_or_compile(entry: Path, build: _Build) -> Any:
 
 @contextlib.contextmanager
 def _workshop(cache: Path) -> Iterator[Path]:
-    """A private folder to compile in: inside the cache, or a temporary one if that is read-only."""
+    """Yield a private folder to compile in, inside the cache unless that is read-only."""
     make = functools.partial(tempfile.TemporaryDirectory, ignore_cleanup_errors=True)
     try:
         cache.mkdir(parents=True, exist_ok=True)

@@ -36,7 +36,7 @@ def continued(layout: Layout, entries: Floats, fixed: Mask) -> sparse.csr_array:
 
 
 def _free_neighbours(layout: Layout, fixed: Mask) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a fixed unknown's rank among the fixed, and a free one two or more cells away."""
+    """Pair each fixed unknown, by its place among those, with free ones two or more cells away."""
     rows = np.flatnonzero(fixed)
     same_component = layout.rows % layout.block == layout.columns % layout.block
     adjacency = layout.matrix(same_component.astype(float))
@@ -55,7 +55,7 @@ def _free_neighbours(layout: Layout, fixed: Mask) -> tuple[np.ndarray, np.ndarra
 
 
 def _affine_fit_at_origin(owner: np.ndarray, offsets: Floats, count: int) -> Floats:
-    """Weights that evaluate each owner's least-squares plane at zero offset."""
+    """Return the weights that evaluate each owner's least-squares plane at zero offset."""
     dimension = offsets.shape[1]
     share = 1 / np.bincount(owner, minlength=count)[owner]
     centre = np.zeros((count, dimension))

@@ -21,7 +21,7 @@ _DEGREE = 5  # that of the rule inside 2-D and 3-D cells
 
 @functools.cache
 def _reference_rule(cell: basix.CellType) -> tuple[Floats, Floats]:
-    """Points and weighted outward normals on the reference cell: (facet, point, axis) each."""
+    """Return the reference cell's facet points and weighted normals: (facet, point, axis)."""
     vertices = basix.geometry(cell)
     dimension, centre = vertices.shape[1], vertices.mean(axis=0)
     if dimension == 1:
@@ -68,23 +68,23 @@ class FacetRule:
         self._space, self._layout = space, space.layout
 
     def load(self, values: Floats) -> Floats:
-        """The vector ⟨values, v⟩."""
+        """Assemble the vector ⟨values, v⟩ from values at ``sites``."""
         return self._layout.accumulate(self._dofs, values[:, None] * self._weighted_basis)
 
     def mass(self, values: Floats) -> Floats:
-        """The entries of ⟨values u, v⟩."""
+        """Assemble the matrix entries of ⟨values u, v⟩ from values at ``sites``."""
         blocks = np.einsum("s,si,sj->sij", values, self._weighted_basis, self._basis)
         return self._layout.accumulate_entries(self._dofs, blocks)
 
     def normal_part(self, vector: Floats) -> Floats:
-        """q·n at ``sites``, from q at the cells' quadrature points: (component, site)."""
+        """Return q·n at ``sites``, from q at the cells' quadrature points: (component, site)."""
         shape = len(vector), len(self._space.cells), len(self._space.quadrature.reference)
         in_cells = vector.reshape(shape)[:, self._cells]
         return np.einsum("isp,sp,si->s", in_cells, self._extrapolation, self.normals)
 
     @functools.cached_property
     def _extrapolation(self) -> Floats:
-        """Through the polynomial of the highest degree that a cell's quadrature points fix."""
+        """The weights from a cell's quadrature points to its facet points, by a polynomial fit."""
         space = self._space
         cell, degree = space.mesh.basix_cell(), 3 if space.dimension == 1 else 2
         inside, outside = (

@@ -20,7 +20,7 @@ _compiled: dict[tuple, tuple[Any, list[ufl.Coefficient]]] = {}
 
 
 def quadrature_degree(domain: mesh.Mesh) -> int:
-    """Exact for products of three P2 functions, one of them differentiated."""
+    """Return a degree that is exact for three P2 factors, one of them differentiated."""
     return 7 if domain.topology.dim == 1 else 5
 
 

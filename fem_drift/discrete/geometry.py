@@ -12,7 +12,7 @@ from fem_drift._typing import Floats, Indices
 
 
 def coordinate_element(domain: mesh.Mesh) -> basix.finite_element.FiniteElement:
-    """The scalar element that maps the reference cell into space."""
+    """Return the scalar element that maps the reference cell into space."""
     return domain.ufl_domain().ufl_coordinate_element().basix_element
 
 
@@ -29,19 +29,28 @@ def cell_names(domain: mesh.Mesh) -> Indices:
 
 
 def cell_nodes(domain: mesh.Mesh, cells: Indices) -> Floats:
-    """Coordinates of the cells' geometry nodes: (cell, node, axis)."""
+    """Return the coordinates of some local cells' geometry nodes: (cell, node, axis)."""
     return domain.geometry.x[:, : domain.geometry.dim][_compat.geometry_dofmap(domain)[cells]]
 
 
 def jacobians(domain: mesh.Mesh, cells: Indices, reference: Floats) -> Floats:
-    """∂x/∂X at reference points: (cell, point, x axis, X axis)."""
+    """Compute the Jacobian ∂x/∂X of the map from the reference cell.
+
+    Args:
+        domain: The mesh.
+        cells: Local indices of cells.
+        reference: Points on the reference cell: (point, X axis).
+
+    Returns:
+        An array of shape (cell, point, x axis, X axis).
+    """
     slopes = coordinate_element(domain).tabulate(1, reference)[1:, :, :, 0]
     nodes = cell_nodes(domain, cells)
     return np.einsum("jpn,cni->cpij", slopes, nodes - nodes[:, :1])
 
 
 def basis(V: fem.FunctionSpace, reference: Floats) -> Floats:
-    """The scalar basis functions of V at reference points: (point, function)."""
+    """Return the scalar basis functions of V at reference points: (point, function)."""
     return V.ufl_element().basix_element.tabulate(0, reference)[0, :, :, 0]
 
 
@@ -87,7 +96,7 @@ class Sites:
         return Sites(self.domain, self.cells[cells], self.reference, pick, normals)
 
     def values_of(self, function: fem.Function) -> Floats:
-        """A Lagrange function on the same mesh: (component, site)."""
+        """Evaluate a Lagrange function on the same mesh at these sites: (component, site)."""
         V = function.function_space
         components = function.x.array.reshape(-1, V.dofmap.bs).T
         values = components[:, V.dofmap.list[self.cells]] @ basis(V, self.reference).T
@@ -95,7 +104,7 @@ class Sites:
 
 
 def describe_point(point: Floats) -> str:
-    """A position for a message, such as ``x = 0.5`` or ``(x, y) = (0.5, 1)``."""
+    """Return a position for a message, such as ``x = 0.5`` or ``(x, y) = (0.5, 1)``."""
     if len(point) == 1:
         return f"x = {point[0]:.9g}"
     return f"({', '.join('xyz'[: len(point)])}) = ({', '.join(f'{c:.6g}' for c in point)})"

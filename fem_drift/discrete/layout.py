@@ -26,7 +26,7 @@ _lasting_comms: list[MPI.Comm] = []
 
 
 def _lasting(comm: MPI.Comm) -> MPI.Comm:
-    """One duplicate for each group of ranks, which outlives the meshes.
+    """Return a duplicate of a communicator that outlives the meshes, one for each group.
 
     petsc4py frees parallel objects late. On a mesh's own communicator they could outlive it, and
     each would then hold on to one of MPI's 2,000 or so contexts for good.
@@ -82,15 +82,15 @@ class Layout:
             PETSc.garbage_cleanup(self.comm)
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
-        """Rows for this layout, from the rows that each rank owns."""
+        """Turn the rows that each rank owns into this layout's, which on an interval are all."""
         return parallel.joined(self.V.mesh.comm, owned) if self._replicated else owned
 
     def values(self, function: fem.Function) -> Floats:
-        """A copy of a function's unknowns."""
+        """Return a copy of a function's unknowns."""
         return self.spread(function.x.array[: self._owned].copy())
 
     def function(self, values: Floats, name: str = "f") -> fem.Function:
-        """A new function with these unknowns."""
+        """Return a new function with these unknowns."""
         function = self._blank.copy()
         function.name = name
         self.assign(function, values)
@@ -98,7 +98,7 @@ class Layout:
 
     @cached_property
     def _blank(self) -> fem.Function:
-        """Its copies share its communicators, where each new function would take two more."""
+        """A function to copy. Copies share its communicators, where new ones would take two."""
         return fem.Function(self.V)
 
     def assign(self, function: fem.Function, values: Floats) -> None:
@@ -108,7 +108,7 @@ class Layout:
             function.x.scatter_forward()
 
     def mask(self, dofs: Indices) -> Mask:
-        """Mark every component at some local nodes."""
+        """Return a mask over the unknowns that marks every component at some local nodes."""
         marked = np.zeros((self._owned // self.block, self.block), dtype=bool)
         marked[dofs[dofs < len(marked)]] = True
         return self.spread(marked.ravel())
@@ -124,7 +124,15 @@ class Layout:
         return la.vector(self.V.dofmap.index_map, self.block)
 
     def accumulate(self, dofs: Indices, contributions: Floats) -> Floats:
-        """Sum contributions to local unknowns, ghosts included, into a vector."""
+        """Sum contributions to local unknowns, ghosts included, into a vector.
+
+        Args:
+            dofs: Local indices, which may repeat.
+            contributions: One number for each index.
+
+        Returns:
+            The sums over all ranks, for this layout's unknowns.
+        """
         array = self._scratch.array
         array[:] = np.bincount(dofs.ravel(), contributions.ravel(), len(array))
         return self._collect()
@@ -188,16 +196,24 @@ class Layout:
         self.diagonal = np.flatnonzero(self.columns == self.rows + self.first)
 
     def matrix(self, entries: Floats) -> sparse.csr_array:
-        """The matrix with these entries on the shared pattern."""
+        """Return the matrix with these entries on the shared pattern."""
         shape = self.size, self.global_size
         return sparse.csr_array((entries, self.columns.copy(), self.starts), shape=shape)
 
     def as_rows(self, entries: Floats) -> Rows:
-        """The same for an ``Operator`` or a ``Solver``."""
+        """Return the matrix with these entries as an ``Operator`` or a ``Solver`` takes it."""
         return Rows(entries, self.columns, self.starts, (self.size, self.global_size))
 
     def fetch(self, values: Floats | Mask, indices: Indices) -> Floats:
-        """Entries of a vector by global index, wherever they live."""
+        """Collect entries of a vector from whichever rank holds them. All ranks must call.
+
+        Args:
+            values: This rank's part of the vector.
+            indices: The global indices that this rank wants.
+
+        Returns:
+            The entries at those indices.
+        """
         if self.comm.size == 1:
             return values[indices].astype(float)
         source = PETSc.Vec().createWithArray(values.astype(float), comm=self.comm)
@@ -207,9 +223,9 @@ class Layout:
         return target.array.copy()
 
     def dot(self, left: Floats, right: Floats) -> Floats:
-        """``left @ right`` where the contracted axis runs over this layout's ranks."""
+        """Return ``left @ right``, where the contracted axis runs over this layout's ranks."""
         return parallel.total(self.comm, left @ right)
 
     def max(self, values: Floats) -> float:
-        """The largest entry on any rank."""
+        """Return the largest entry on any rank."""
         return float(parallel.largest(self.comm, values.max(initial=-np.inf)))

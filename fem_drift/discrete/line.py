@@ -34,7 +34,7 @@ class Line:
         self._is_even = np.abs(self.vertices - even).max() <= rounding
 
     def locate(self, x: Floats) -> tuple[Indices, Floats]:
-        """The cell of each position, and ξ in it. The end cells take what lies outside."""
+        """Return the cell of each position, and ξ in it. The end cells take what lies outside."""
         last = len(self.widths) - 1
         if self._is_even:
             scaled = x - self.vertices[0]
@@ -47,13 +47,13 @@ class Line:
         return cells, (x - self.vertices[cells]) / self.widths[cells]
 
     def secants(self, values: Floats) -> Floats:
-        """The slope of each row of unknowns at the nodes. A projection would ring at a layer."""
+        """Return each row's slope at the nodes by differences, since a projection would ring."""
         slopes = np.empty(values.shape)
         slopes[:, self.order] = np.gradient(values[:, self.order], self.nodes, axis=1)
         return slopes
 
     def evaluate(self, values: Floats, x: Floats) -> Floats:
-        """The function with these unknowns at positions x."""
+        """Evaluate the function with these unknowns at the positions x."""
         cells, local = self.locate(x)
         coefficients = (values[self.cell_dofs] @ self.to_nodal)[cells]
         return np.polynomial.polynomial.polyval(local, coefficients.T, tensor=False)

@@ -119,9 +119,18 @@ class Locator:
 def evaluate(
     space: Space, functions: Sequence[fem.Function], x: Floats, slack: float = _SLACK
 ) -> Floats:
-    """Lagrange functions at points that every rank passes: (point, component).
+    """Evaluate Lagrange functions at points.
 
     Outside the mesh they are NaN, but on an interval the end cells continue.
+
+    Args:
+        space: A space on their mesh.
+        functions: The functions, whose components are listed in turn.
+        x: The points, alike on every rank: (point, axis).
+        slack: How far outside a cell a point may lie, as a share of the cell.
+
+    Returns:
+        The values on every rank: (point, component).
     """
     if space.dimension == 1:
         return np.transpose([space.line.evaluate(space.at_nodes(f)[0], x[:, 0]) for f in functions])

@@ -36,22 +36,22 @@ def _portable(error: Exception) -> Exception:
 
 
 def total(comm: MPI.Comm, value: Any) -> Any:
-    """The sum of a number or an array over all ranks."""
+    """Return the sum of a number or an array over all ranks."""
     return _reduce(comm, value, MPI.SUM)
 
 
 def largest(comm: MPI.Comm, value: Any) -> Any:
-    """The maximum of a number or an array over all ranks."""
+    """Return the maximum of a number or an array over all ranks."""
     return _reduce(comm, value, MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, value: Any) -> Any:
-    """The minimum of a number or an array over all ranks."""
+    """Return the minimum of a number or an array over all ranks."""
     return _reduce(comm, value, MPI.MIN)
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
-    """Whether the condition holds on any rank."""
+    """Tell whether the condition holds on any rank."""
     return bool(_reduce(comm, int(bool(condition)), MPI.MAX))
 
 
@@ -64,12 +64,12 @@ def _reduce(comm: MPI.Comm, value: Any, operation: MPI.Op) -> Any:
 
 
 def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, in rank order, on every rank."""
+    """Return the rows of all ranks, in rank order, on every rank."""
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks on the first, and none on the others."""
+    """Return the rows of all ranks on the first, and none on the others."""
     return np.concatenate(comm.gather(rows) or [rows[:0]])
 
 
@@ -80,6 +80,6 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our dense products are small, and BLAS threads would fight busy-waiting ranks for cores."""
+    """Keep BLAS to one thread, since more would fight busy-waiting ranks for cores."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield

@@ -14,18 +14,18 @@ _MARGIN, _MOST = 0.15, 0.7
 
 
 def position(space: Space, x: float) -> str:
-    """A coordinate, to about a thousandth of the domain."""
+    """Write a coordinate for a message, to about a thousandth of the domain."""
     decimals = 3 - int(np.floor(np.log10(space.length)))
     return f"{round(float(x), decimals) + 0.0:.12g}"
 
 
 def point(space: Space, coordinates: Floats) -> str:
-    """A point's coordinates, with commas between."""
+    """Write a point's coordinates for a message, with commas between."""
     return ", ".join(position(space, x) for x in coordinates)
 
 
 def stretches(space: Space, spans: list[tuple[float, float]]) -> str:
-    """Such as ``from x = 0 to 0.1 and from 0.5 to 0.6``."""
+    """Write spans of a line for a message, as in ``from x = 0 to 0.1 and from 0.5 to 0.6``."""
     ends = [(position(space, start), position(space, stop)) for start, stop in spans[:_MOST_NAMED]]
     words = [f"at x = {a}" if a == b else f"from x = {a} to {b}" for a, b in ends]
     more = [f"in {len(spans) - _MOST_NAMED} more places"] if len(spans) > _MOST_NAMED else []
@@ -33,7 +33,7 @@ def stretches(space: Space, spans: list[tuple[float, float]]) -> str:
 
 
 def where(space: Space, marked: Mask) -> str:
-    """The marked nodes of V, as stretches of a line or as a share of a mesh."""
+    """Describe the marked nodes of V, as stretches of a line or as a share of a mesh."""
     if space.dimension == 1:
         x = space.line.nodes[marked[space.line.order]]
         runs = np.split(
@@ -46,7 +46,7 @@ def where(space: Space, marked: Mask) -> str:
 
 
 def _regions(space: Space, marked: Mask) -> str:
-    """The sides along which most marked nodes lie, or else the places where they are densest."""
+    """Name the sides along which most marked nodes lie, or else where they are densest."""
     shares = (space.layout.points[marked] - space.lower) / (space.upper - space.lower)
     weights, comm = space.node_weights[marked], space.layout.comm
     distances = np.stack([shares, 1 - shares], axis=-1).reshape(len(shares), 2 * space.dimension)

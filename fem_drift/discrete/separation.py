@@ -28,7 +28,17 @@ class Separated(NamedTuple):
 def separate(
     comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, length: int
 ) -> Separated:
-    """Separate ``sample(times)``, whose rows have ``length`` entries here, to rounding error."""
+    """Write a vector that varies in time as weights times fixed modes, to rounding error.
+
+    Args:
+        comm: The ranks that hold the vector.
+        sample: Takes times to this rank's part of it: (time, entry).
+        times: The times at which it is wanted.
+        length: The number of entries on this rank.
+
+    Returns:
+        The weights at those times, and orthonormal modes.
+    """
     batch = _batch(comm, length)
     modes, blocks, scale = np.empty((0, length)), [], 0.0
     for start in range(0, len(times), batch):
@@ -56,7 +66,15 @@ def separate(
 def weights_at(
     comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, modes: Floats
 ) -> Floats:
-    """The weights at further times, for modes that ``separate`` gave."""
+    """Project a vector that varies in time onto given modes.
+
+    Args:
+        comm, sample, times: As for ``separate``.
+        modes: This rank's part of each mode, as rows.
+
+    Returns:
+        The weights on every rank: (time, mode).
+    """
     batch = _batch(comm, modes.shape[1])
     batches = np.split(times, np.arange(batch, len(times), batch))
     return total(comm, np.vstack([sample(each) @ modes.T for each in batches]))

@@ -51,7 +51,7 @@ GMRES_TYPES = ("gmres", "fgmres")
 def default_options(
     layout: Layout, mass_like: bool = False, in_blocks: bool = False
 ) -> dict[str, Any]:
-    """PETSc options that suit a system's size: direct when small, else Krylov with multigrid.
+    """Choose PETSc options by a system's size: direct if small, else Krylov with multigrid.
 
     Args:
         in_blocks: Whether dozens of right sides come at once, where MUMPS's dense kernels win.
@@ -72,7 +72,15 @@ def default_options(
 def chosen_options(
     layout: Layout, wishes: Options | None, in_blocks: bool = False
 ) -> dict[str, Any]:
-    """The defaults with a user's options on top. Naming a preconditioner selects its family."""
+    """Put a user's options on top of the defaults. Naming a preconditioner selects its family.
+
+    Args:
+        layout, in_blocks: As for ``default_options``.
+        wishes: The user's options, if any.
+
+    Returns:
+        The options for a ``Solver``.
+    """
     wishes = _normalised(wishes)
     if "pc_type" not in wishes:
         defaults = default_options(layout, in_blocks=in_blocks)
@@ -85,7 +93,7 @@ def chosen_options(
 
 
 def resolvent_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
-    """``chosen_options`` where a small residual need not mean a small error."""
+    """Choose options as ``chosen_options`` does, where a small residual may hide an error."""
     options = chosen_options(layout, wishes)
     if options["ksp_type"] == "gmres" and "ksp_pc_side" not in _normalised(wishes):
         options["ksp_pc_side"] = "left"  # its residual is close to the error
@@ -95,7 +103,7 @@ def resolvent_options(layout: Layout, wishes: Options | None) -> dict[str, Any]:
 def stepping_options(
     layout: Layout, wishes: Options | None, is_even: Callable[[], bool]
 ) -> dict[str, Any]:
-    """``chosen_options`` for the stages of a time scheme.
+    """Choose options as ``chosen_options`` does, for the stages of a time scheme.
 
     Their right sides span only a few dozen directions, so most stages are a combination of earlier
     ones. PETSc finds it as an initial guess, and solves only if its residual is too large.
@@ -114,7 +122,7 @@ def stepping_options(
 
 
 def _normalised(wishes: Options | None) -> dict[str, Any]:
-    """A user's options, under the names that the defaults have. PETSc ignores their case."""
+    """Spell a user's options as the defaults are spelt. PETSc ignores their case."""
     if wishes is not None and not isinstance(wishes, Mapping):
         raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
     options = {str(key).strip().lstrip("-").lower(): value for key, value in (wishes or {}).items()}
@@ -143,7 +151,7 @@ def report_unread(ksp: PETSc.KSP, unread: Collection[str]) -> None:
 
 
 def _prefixes_of_other_solvers(ksp: PETSc.KSP) -> tuple[str, ...]:
-    """How the options start that only other methods, preconditioners and packages read."""
+    """List the starts of options that only other methods, preconditioners and packages read."""
 
     def others(group: str, types: type, in_use: str | None) -> list[str]:
         names = (value for name, value in vars(types).items() if name.isupper())

@@ -131,7 +131,12 @@ class Space:
         self._scaled: weakref.WeakValueDictionary[Hashable, Floats] = weakref.WeakValueDictionary()
 
     def kept(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
-        """Something that depends on the space alone, built by the first call that needs it."""
+        """Return something that depends on the space alone, and build it only once.
+
+        Args:
+            key: What it is kept under.
+            build: Makes it, on the first call with this key.
+        """
         if key not in self._kept:
             self._kept[key] = build()
         return cast(_Kept, self._kept[key])
@@ -163,13 +168,13 @@ class Space:
         return Sites(self.mesh, self.cells, reference, site[: self.V.dofmap.index_map.size_local])
 
     def quadrature_function(self, values: Floats | float) -> fem.Function:
-        """A form coefficient with these values at the quadrature points."""
+        """Return a form coefficient with these values at the quadrature points."""
         function = fem.Function(self._W)
         self.fill(function, values)
         return function
 
     def fill(self, function: fem.Function, values: Floats | float) -> None:
-        """Give such a coefficient other values."""
+        """Set the values of a function from ``quadrature_function`` at the quadrature points."""
         function.x.array[self._quadrature_dofs] = values
 
     def _form(self, template: forms.Template, rank: int, *coefficients: Floats | float) -> fem.Form:
@@ -181,15 +186,15 @@ class Space:
         return self._forms[template]
 
     def weighted_mass(self, weight: Floats | float) -> Floats:
-        """The entries of (c u, v)."""
+        """Assemble the entries of (c u, v), from c as a number or at the quadrature points."""
         return self._weighted(mass_form, weight)
 
     def stiffness(self, diffusivity: Floats) -> Floats:
-        """The entries of S = (D ∇u, ∇v)."""
+        """Assemble the entries of S = (D ∇u, ∇v), from D at the quadrature points."""
         return self._weighted(stiffness_form, diffusivity)
 
     def _weighted(self, template: forms.Template, weight: Floats | float) -> Floats:
-        """A weight that is the same everywhere only scales entries that the space keeps.
+        """Assemble a weighted form. A uniform weight only scales entries that the space keeps.
 
         Those are read-only, since experiments with the same weight share them.
         """
@@ -207,15 +212,15 @@ class Space:
         return entries
 
     def convection(self, drift: Floats) -> Floats:
-        """The entries of (q·∇u, v), from q as (component, site)."""
+        """Assemble the entries of (q·∇u, v), from q as (component, quadrature point)."""
         return self.layout.entries(self._form(convection_form, 2, *drift))
 
     def divergence(self, drift: Floats) -> Floats:
-        """The entries of −(q u, ∇v), which is (∇·(q u), v) less what crosses the boundary."""
+        """Assemble the entries of −(q u, ∇v): (∇·(q u), v) less what crosses the boundary."""
         return self.layout.entries(self._form(divergence_form, 2, *drift))
 
     def load(self, source: Floats) -> Floats:
-        """The vector (f, v)."""
+        """Assemble the vector (f, v), from f at the quadrature points."""
         return self.layout.vector(self._form(load_form, 1, source))
 
     @cached_property
@@ -242,13 +247,13 @@ class Space:
         return diagonal / parallel.total(self.layout.comm, diagonal.sum())
 
     def mean(self, nodal: Floats | Mask) -> float:
-        """The mean over Ω of values at the nodes."""
+        """Return the mean over Ω of values at the nodes."""
         return float(self.layout.dot(self.node_weights, nodal.astype(float)))
 
     def rms(self, nodal: Floats) -> float:
-        """The root mean square over Ω of values at the nodes, summed over any leading axis."""
+        """Return the root mean square over Ω of nodal values, summed over any leading axis."""
         return self.mean((np.atleast_2d(nodal) ** 2).sum(axis=0)) ** 0.5
 
     def at_nodes(self, function: fem.Function) -> Floats:
-        """A Lagrange function on this mesh at the nodes of V: (component, node)."""
+        """Evaluate a Lagrange function on this mesh at the nodes of V: (component, node)."""
         return self.layout.spread(self.nodes.values_of(function).T).T

@@ -58,10 +58,10 @@ class DiscreteModel:
     Attributes:
         capacity, diffusivity, reaction: θ, D and c at the quadrature points.
         stiffness: The entries of S.
-        exchange: Those of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
+        exchange: The entries of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
-        logged: The same for each end whose value is left to a series, from left to right.
+        logged: Such a vector for each end whose value is left to a series, from left to right.
         begin: The problem's time at this model's time zero. See ``between``.
         end: The time at which the data are read: T, or zero in the steady state.
         speed: D/L, the drift at which advection equals diffusion.
@@ -151,7 +151,7 @@ class DiscreteModel:
         return other
 
     def at_start(self) -> "DiscreteModel":
-        """The steady model that has this one's source and boundary data of time zero."""
+        """Return the steady model that has this one's source and boundary data of time zero."""
         return DiscreteModel(self.problem.at_start(), self.space)
 
     @cached_property
@@ -175,7 +175,7 @@ class DiscreteModel:
         return self.stiffness if self.exchange is None else self.stiffness + self.exchange
 
     def convection(self, drift: Floats) -> Floats:
-        """The entries of C(q), which is linear in q. That is given as (component, site)."""
+        """Assemble the entries of C(q), which is linear in q, from q as (component, site)."""
         if not self.problem.is_conservative:
             return self.space.convection(drift)
         entries = self.space.divergence(drift)
@@ -184,14 +184,14 @@ class DiscreteModel:
         return entries
 
     def shifted(self, shift: float) -> Floats:
-        """The entries of shift·M + A, with only a diagonal in the rows of the fixed unknowns."""
+        """Return the entries of shift·M + A, with only a diagonal in the fixed unknowns' rows."""
         layout = self.space.layout
         entries = (shift * self.inertia + self.operator) * ~self.fixed[layout.rows]
         entries[layout.diagonal[self.fixed]] = self.stiffness[layout.diagonal[self.fixed]]
         return entries
 
     def has_matrices_of(self, other: "DiscreteModel") -> bool:
-        """Whether another experiment has the same M, A, C(q), fixed unknowns and final time."""
+        """Tell whether an experiment has the same M, A, C(q), fixed unknowns and final time."""
         if other is self:
             return True
         mine, theirs = ([rule.facets.tolist() for rule in model._open] for model in (self, other))
@@ -311,7 +311,7 @@ class DiscreteModel:
         return Separated(np.hstack(weights), np.array(modes))
 
     def fixed_in(self, layout: Layout) -> Mask:
-        """The unknowns of another space that lie where a ``Value`` holds."""
+        """Mark the unknowns of another space that lie where a ``Value`` holds."""
         if layout is self.space.layout:
             return self.fixed
         parts = [part.facets for part in self.problem.parts if isinstance(part.condition, Value)]
@@ -319,6 +319,6 @@ class DiscreteModel:
         return layout.mask(fem.locate_dofs_topological(layout.V, self.space.dimension - 1, facets))
 
     def fitted_values(self, profile: Floats) -> Floats:
-        """The constants that a profile takes on the boundary parts to be fitted."""
+        """Return the constants that a profile takes on the boundary parts to be fitted."""
         dot = self.space.layout.dot
         return dot(self.fitted, profile) / np.maximum(dot(self.fitted, np.ones(len(profile))), 1)

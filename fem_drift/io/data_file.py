@@ -49,6 +49,9 @@ def read_samples(
         date_format: Such as "%d/%m/%Y", for dates that leave the order of day and month in doubt.
         window: The first and last time to keep, as "FROM,TO" or a pair. Either may be left open.
 
+    Returns:
+        The samples, with their times if the file is a series.
+
     Raises:
         InputError: If the file is unreadable or ambiguous.
     """

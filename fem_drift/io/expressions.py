@@ -81,7 +81,7 @@ class Expression(Formula):
         self.variables, self.constants = names.difference(unknowns), (*self._unknowns.values(),)
 
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
-        """Work out now whatever does not depend on t."""
+        """Return the formula at these positions as a function of time, with the rest worked out."""
         known = {name: constant.value[()] for name, constant in self._unknowns.items()}
         rest = _substitute(self._program, known | dict(zip("xyz", x)))
         return lambda times: _substitute(rest, {"t": times})[0]
@@ -119,7 +119,7 @@ def _substitute(
 
 
 def is_readable(name: str) -> bool:
-    """Whether a name in a formula stays that name, unlike ``lambda`` or π."""
+    """Tell whether a name in a formula stays that name, unlike ``lambda`` or π."""
     spelled = unicodedata.normalize("NFKC", name.translate(_SPELLINGS))
     return spelled == name and not keyword.iskeyword(name)
 
@@ -130,7 +130,20 @@ def parse(
     components: int = 1,
     unknowns: Mapping[str, fem.Constant] | None = None,
 ) -> list[Expression]:
-    """Read a formula in some of x, y, z, t and unknowns, or a vector of them between commas."""
+    """Read a formula, or a vector of them between commas.
+
+    Args:
+        text: What the user wrote.
+        variables: Those of x, y, z and t that it may hold.
+        components: How many formulas are expected.
+        unknowns: Further names that it may hold, and their constants.
+
+    Returns:
+        One expression for each component.
+
+    Raises:
+        InputError: If the text is no such formula.
+    """
     unknowns = unknowns or {}
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(

@@ -64,13 +64,13 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
 
 
 def csv_lines(rows: Floats) -> str:
-    """Rows with the fewest digits that read back as the same numbers."""
+    """Format rows as CSV, with the fewest digits that read back as the same numbers."""
     line = ",".join(["%r"] * rows.shape[1]) + "\n"
     return ((line * len(rows)) % tuple(rows.ravel().tolist())).replace(".0\n", "\n")
 
 
 def _write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    """Numbers, and then any column of dates."""
+    """Write the columns of numbers, and then any column of dates."""
     numbers = np.column_stack([each for each in columns.values() if each.dtype.kind != "M"])
     text = csv_lines(numbers)
     if "date" in columns:

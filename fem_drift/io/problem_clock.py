@@ -30,7 +30,7 @@ class Clock:
 
 
 def clock_for(start: datetime | None, units: Units | None, awaits_series: bool) -> Clock | None:
-    """The problem's clock, if it has or may yet get a date for time zero."""
+    """Return the problem's clock, if it has or may yet get a date for time zero."""
     if units is None or units.seconds is None or (start is None and not awaits_series):
         return None
     return Clock(start, units.seconds)

@@ -22,7 +22,7 @@ _EXCHANGE = "exchange", "ambient"
 
 
 def section(given: Any, name: str, known: Collection[str]) -> dict[str, Any]:
-    """A TOML table that has none but the known keys."""
+    """Return a TOML table, or refuse one that has any but the known keys."""
     if not isinstance(given, dict):
         raise InputError(f"{name} must be a table with the keys {', '.join(known)}.")
     with about(name):
@@ -32,7 +32,7 @@ def section(given: Any, name: str, known: Collection[str]) -> dict[str, Any]:
 
 
 def number(given: Any) -> float:
-    """A number, or an expression without variables such as "10*86400"."""
+    """Read a number, or an expression without variables such as "10*86400"."""
     if isinstance(given, bool) or not isinstance(given, int | float | str):
         raise InputError(f"expected a number, not {given!r}.")
     (formula,) = expressions.parse(str(given).replace("inf", "1e999"), ())
@@ -48,13 +48,13 @@ def _with_keys_for_options(message: str) -> str:
 
 
 def word_among(given: Any, words: Collection[str]) -> str | None:
-    """The word that an entry spells, if it is one of these."""
+    """Return the word that an entry spells, if it is one of these."""
     word = given.strip().lower() if isinstance(given, str) else None
     return word if word in words else None
 
 
 def file_in(folder: Path, name: Any) -> Path:
-    """The path of a file that an entry names."""
+    """Return the path of a file that an entry names."""
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"expected a file's name in quotes, not {name!r}.")
     return folder / name
@@ -75,7 +75,7 @@ class Entries:
         self.tables: dict[tuple[str, Path], dict[str, Any]] = {}
 
     def condition(self, side: str, on: Any, spec: Any, ranges: Ranges) -> Condition:
-        """The condition under a key of [boundary], which names the facets ``on``."""
+        """Read the condition under a key of [boundary], which names the facets ``on``."""
         section(spec, f"boundary.{side}", (*_CONDITIONS, *_EXCHANGE))
         if spec.keys() == set(_EXCHANGE):
             h, ambient = (
@@ -99,7 +99,7 @@ class Entries:
         return _CONDITIONS[kind](formulas if kind == "gradient" else formulas[0], on)
 
     def formula(self, name: str, given: Any, ranges: Ranges, on_boundary: bool = False) -> Formula:
-        """A number, an expression or a table, in the variables of ``ranges``."""
+        """Read a number, an expression or a table, in the variables of ``ranges``."""
         with about(name):
             if isinstance(given, dict):
                 is_series = on_boundary and self._dimension == 1 and "t" in ranges

@@ -151,7 +151,18 @@ class ProblemFile:
     def problems(
         self, cells: int | None, degree: int, layered: Sequence[Formula] = ()
     ) -> list[Problem]:
-        """Each experiment, on a mesh that also has vertices on the jumps of ``layered``."""
+        """Mesh the domain, and state each experiment on it.
+
+        Args:
+            cells, degree: As for ``read_problem``.
+            layered: Further formulas whose jumps get vertices, such as a drift.
+
+        Returns:
+            The problems, in the file's order.
+
+        Raises:
+            InputError: If an entry is unsound. The message names its key.
+        """
         degree = require_count("degree", degree, 2)
         entries = Entries(self.path.parent, self.dimension, self._unknowns)
         with about(self.path):
@@ -181,7 +192,7 @@ class ProblemFile:
         return problems
 
     def _medium(self, entries: Entries) -> dict[str, Any]:
-        """The coefficients that all experiments share."""
+        """Return the coefficients that all experiments share."""
         shared: dict[str, Any] = {
             key: entries.formula(key, self._equation.get(key, default), self.axes)
             for key, default in (("diffusivity", 1), ("reaction", 0), ("capacity", 1))
@@ -206,7 +217,7 @@ class ProblemFile:
         final_time: float | None,
         start: datetime | None,
     ) -> Problem:
-        """One experiment, up to its own final time unless another is given."""
+        """State one experiment, up to its own final time unless another is given."""
         subject = f"experiment {index + 1}" if self.lists_experiments else None
         with about(self.path), about(subject):
             with parallel.collectively(self._comm):

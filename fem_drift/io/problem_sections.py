@@ -17,7 +17,7 @@ from fem_drift.problem.unknowns import Unknown, require_name
 
 
 def units_in(content: dict[str, Any]) -> Units | None:
-    """What [units] names."""
+    """Read the units that [units] names."""
     if "units" not in content:
         return None
     given = section(content["units"], "[units]", ("length", "time"))
@@ -26,7 +26,7 @@ def units_in(content: dict[str, Any]) -> Units | None:
 
 
 def heat_in(content: dict[str, Any]) -> dict[str, Any] | None:
-    """The entries of [heat]."""
+    """Read the entries of [heat]."""
     if "heat" not in content:
         return None
     keys = "conductivity", "heat_capacity", "fluid_heat_capacity"
@@ -40,7 +40,7 @@ def heat_in(content: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def start_in(content: dict[str, Any], units: Units | None) -> datetime | None:
-    """The date of time zero. A day alone means its midnight."""
+    """Read the date of time zero. A day alone means its midnight."""
     given = content["equation"].get("start")
     if given is None:
         return None
@@ -55,7 +55,7 @@ def start_in(content: dict[str, Any], units: Units | None) -> datetime | None:
 
 
 def unknowns_in(content: dict[str, Any]) -> dict[str, Unknown]:
-    """The entries of [unknowns], each with a new constant."""
+    """Read the entries of [unknowns], and give each a new constant."""
     given, example = content.get("unknowns", {}), "{ value = 2, sigma = 0.5 }"
     if not isinstance(given, dict):
         raise InputError(f"[unknowns] must be a table with lines such as k = {example}.")
@@ -74,5 +74,5 @@ def unknowns_in(content: dict[str, Any]) -> dict[str, Unknown]:
 
 
 def _constant(value: float) -> fem.Constant:
-    """Only formulas read it, so it needs no real mesh. The real one depends on those formulas."""
+    """Make a constant without the real mesh, which depends on the formulas that read it."""
     return fem.Constant(ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,))), value)

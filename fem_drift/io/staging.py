@@ -16,7 +16,16 @@ from fem_drift.errors import InputError
 
 
 def require_writable(folder: Path, names: Collection[str], inputs: Collection[Path]) -> None:
-    """Refuse a place where writing these files would fail, or would destroy an input."""
+    """Refuse a place where writing these files would fail, or would destroy an input.
+
+    Args:
+        folder: Where the files are to go. It need not exist.
+        names: Their names.
+        inputs: The files that must not be overwritten.
+
+    Raises:
+        InputError: If the place will not do.
+    """
     with on_disk(folder):
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
@@ -35,7 +44,7 @@ def require_writable(folder: Path, names: Collection[str], inputs: Collection[Pa
 
 @contextlib.contextmanager
 def on_disk(folder: Path) -> Iterator[None]:
-    """Word a failure to write."""
+    """Turn a failure to write in the block into an InputError that names the folder."""
     try:
         yield
     except OSError as error:
@@ -47,7 +56,15 @@ def on_disk(folder: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
-    """Give all ranks a scratch folder, whose files move into ``folder`` if the block succeeds."""
+    """Give all ranks a scratch folder, whose files move into ``folder`` if the block succeeds.
+
+    Args:
+        comm: The ranks that write. All must enter the block.
+        folder: Where the files end up. It is created if need be.
+
+    Raises:
+        InputError: If the files cannot be written.
+    """
     scratch, made = None, []
     try:
         with collectively(comm), on_disk(folder):

@@ -49,7 +49,7 @@ def _interpolated(field: fem.Function, name: str, degree: int) -> fem.Function:
 def _on_quadratic_mesh(
     domain: mesh.Mesh, fields: list[fem.Function]
 ) -> tuple[mesh.Mesh, list[fem.Function]]:
-    """The mesh through the P2 nodes of a more curved one, with its P2 fields carried over."""
+    """Build the mesh through the P2 nodes of a more curved one, and carry P2 fields over."""
     comm, dimension = domain.comm, domain.geometry.dim
     owned_cells = domain.topology.index_map(dimension).size_local
     V = _lagrange(domain, _HIGHEST_DEGREE)

@@ -48,7 +48,7 @@ class _Balance:
         self._potential = Solver.of(layout.comm, layout.matrix(entries), default_options(layout))
 
     def __call__(self, rate: Floats) -> Floats:
-        """(D g′ − J, p g) for this u_t."""
+        """Return the pair (D g′ − J, p g) for this u_t."""
         load = self._supply - self._inertia @ rate
         load -= load.sum() * self._shares
         load[self._pinned] = 0
@@ -73,20 +73,20 @@ class ConservativeMap:
         self._drift = fem.Function(space.V)
 
     def __call__(self, states: Sequence[Solution] | None = None) -> Floats:
-        """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
+        """Return Kψ from the states of ψ, or without states q₀, for which u_t = 0."""
         load = np.zeros(self.space.layout.size)
         for k, (weight, balance) in enumerate(zip(self._weights, self._balances)):
             load += weight * balance(states[k].rate if states else np.zeros(len(load)))
         return self._splines @ self._solver.solve(self._splines.T @ load)
 
     def at_quadrature(self, drift: Floats) -> Floats:
-        """A drift's unknowns as the forward solver takes them."""
+        """Evaluate a drift's unknowns at the quadrature points, for the forward solver."""
         self.space.layout.assign(self._drift, drift)
         return self.space.quadrature.values_of(self._drift)
 
 
 def _splines(line: Line) -> sparse.csr_array:
-    """The B-splines in V, as columns. All of P2 would copy the error of g′ within each cell."""
+    """Return the B-splines in V as columns. All of P2 would copy the error of g′ in each cell."""
     from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
     knots = np.pad(line.vertices, line.degree, mode="edge")

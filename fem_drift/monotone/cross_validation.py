@@ -66,12 +66,12 @@ class _Scan(NamedTuple):
 
 
 def smoothing_for(model: DiscreteModel, length: float) -> float:
-    """The λ that smooths over this length."""
+    """Return the λ that smooths over this length."""
     return length**4 / (model.typical_diffusivity**2 * model.space.volume)
 
 
 def length_of(model: DiscreteModel, smoothing: float) -> float:
-    """The length over which this λ smooths."""
+    """Return the length over which this λ smooths."""
     return float((smoothing / smoothing_for(model, 1.0)) ** 0.25)
 
 
@@ -81,7 +81,7 @@ def choose(
     data: Observations,
     smoothing: float | None,
 ) -> Choice:
-    """The best of some smoothers, at the best λ or at a given one."""
+    """Choose the best of some smoothers, at the best λ or at a given one."""
     judge, limit, mismatch = _Judge(data), None, None
     if smoothing is None:
         scans = [_scan(smoother, model, judge) for smoother in smoothers]
@@ -112,7 +112,7 @@ class _Judge:
         return float(parallel.total(self.data.space.layout.comm, white @ white)) + self.errors.floor
 
     def measure(self, fits: Sequence[Fit]) -> tuple[Floats, Floats]:
-        """The squares and the freedom of each."""
+        """Return the sum of squared residuals and the degrees of freedom of each fit."""
         freedom = np.maximum([fit.freedom for fit in fits], 1e-12)
         return np.array([self.squares(fit) for fit in fits]), freedom
 
@@ -155,7 +155,7 @@ def _scan(smoother: PenalisedFit, model: DiscreteModel, judge: _Judge) -> _Scan:
 
 
 def _minimum(scan: _Scan, judge: _Judge) -> tuple[float, Limit | None, float, float]:
-    """The guarded best λ within a scan, any limit that it met, and its squares and freedom."""
+    """Return a scan's guarded best λ, any limit that it met, and its squares and freedom."""
     exponents = np.array(scan.exponents[::-1])
     squares, freedom = judge.measure(scan.fits[::-1])
     fine = np.linspace(exponents[0], exponents[-1], 10 * len(exponents) - 9)
@@ -174,7 +174,7 @@ def _minimum(scan: _Scan, judge: _Judge) -> tuple[float, Limit | None, float, fl
 
 
 def _contradicted_end(scans: Sequence[_Scan], judge: _Judge) -> Mismatch | None:
-    """The end, if any, whose datum the samples would rather choose for themselves."""
+    """Return the end, if any, whose datum the samples would rather choose for themselves."""
     fits = [fit for scan in scans for fit in scan.fits]
     squares, freedom = judge.measure(fits)
     residuals = np.array([judge.errors.whiten(fit.residual) for fit in fits])

@@ -27,7 +27,7 @@ def _mass_solver(space: Space) -> Solver:
 
 
 def _slopes(space: Space) -> list[Operator]:
-    """The matrices (∂u/∂xᵢ, v)."""
+    """Return the matrices (∂u/∂xᵢ, v)."""
     entries = (space.convection(axis[:, None]) for axis in np.eye(space.dimension))
     return [Operator(space.layout.comm, space.layout.as_rows(each)) for each in entries]
 

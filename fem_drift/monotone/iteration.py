@@ -62,7 +62,7 @@ class _Iteration:
         return forward.solve(self.K.at_quadrature(drift), self.K.fitted)
 
     def accuracy_for(self, error: float, drift: Floats) -> float:
-        """The accuracy of a forward solve that leaves this relative error in K."""
+        """Return the accuracy of a forward solve that leaves this relative error in K."""
         share = min(max(self.size(drift), self._least_size) / self._crossing_speed, 1)
         return float(np.clip(error * share, _FINEST, _COARSEST))
 
@@ -111,7 +111,7 @@ class _Iteration:
         return drift if changes[-1] <= changes[min(1, len(changes) - 1)] else best, "max_iterations"
 
     def profiles_or_nan(self, forward: Forward, drift: Floats) -> list[Floats]:
-        """u(T) for a drift that may be wild, and NaN if that blows up."""
+        """Return u(T) for a drift that may be wild, or NaN if the solve blows up."""
         layout = self.K.space.layout
         with contextlib.suppress(SolveError):
             profiles = [state.profile for state in self.solve(forward, drift)]
@@ -120,7 +120,7 @@ class _Iteration:
         return [np.full(layout.size, np.nan)] * len(forward.models)
 
     def effect(self, drift: Floats, one: Sequence[Solution], other: Sequence[Solution]) -> float:
-        """An error in K moves the fixed point the more, the slower K contracts."""
+        """Estimate how far other states move the fixed point: the more, the slower K contracts."""
         change = self.relative(self.K(one) - self.K(other), drift)
         return change / (1 - min(self.contraction, _SLOWEST))
 
@@ -128,7 +128,7 @@ class _Iteration:
 def iterate(
     K: AnyMap, forward: Forward, settings: Settings, accelerate: bool
 ) -> tuple[Floats, list[Floats], Convergence]:
-    """The fixed point of K and each u(T) for it. The time steps are refined if they are ours."""
+    """Find the fixed point of K and each u(T) for it, refining steps that were not given."""
     iteration = _Iteration(K, settings, accelerate, forward.models[0])
     drift = K() if settings.guess is None or forward.is_steady else settings.guess
     reason, time_error = "steady", None

@@ -77,6 +77,12 @@ def mollify(problem: Problem, samples: Samples, *, smoothing: Smoothing = "auto"
         samples: Its measurements.
         smoothing: λ in |g(xᵢ) − yᵢ|²/n + λ‖∇·(D∇g)‖². "auto" chooses it from the data, and
             interpolates noise-free samples. "none" always interpolates.
+
+    Returns:
+        The profile g, the λ that was used, and the samples' σ.
+
+    Raises:
+        InputError: If the samples are unsound, or the problem takes values from a series.
     """
     definition_of(problem).require_no_data("mollify")
     model = DiscreteModel(definition_of(problem))
@@ -138,7 +144,7 @@ def make_profile(
 
 
 def _trend_degrees(model: DiscreteModel, data: Observations) -> list[list[int]]:
-    """The degrees to try for the trend w̄, then lower ones to fall back on.
+    """Return the degrees to try for the trend w̄, then lower ones to fall back on.
 
     Only fixed boundary values and exchanges call for a trend.
     """
@@ -151,7 +157,7 @@ def _trend_degrees(model: DiscreteModel, data: Observations) -> list[list[int]]:
 
 
 def _turns_beyond(data: Observations, profile: Floats) -> bool:
-    """Whether a profile on a line turns where no samples are, as a trend that runs wild does."""
+    """Tell whether a profile on a line turns where no samples are, as a wild trend does."""
     if data.space.dimension > 1:
         return False
     slopes = np.diff(profile[data.space.line.order])
@@ -160,7 +166,7 @@ def _turns_beyond(data: Observations, profile: Floats) -> bool:
 
 
 def _layerings(model: DiscreteModel) -> list[bool]:
-    """Whether to try a smooth D w, a smooth w, or both. Without sources w is all q g′."""
+    """Choose whether to try a smooth D w, a smooth w, or both. Without sources w is all q g′."""
     if model.space.dimension > 1 or not len(jumps_on_line(model)[0]):
         return [False]
     return [True] if model.is_source_free else [True, False]

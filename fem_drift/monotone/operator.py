@@ -89,7 +89,7 @@ class FixedPointMap:
         self._level_rates = [1 / model.end if _has_free_level(model) else 0 for model in models]
 
     def __call__(self, states: Sequence[Solution] | None = None) -> Floats:
-        """Kψ from the states of ψ. Without states it is q₀, for which u_t = 0."""
+        """Return Kψ from the states of ψ, or without states q₀, for which u_t = 0."""
         load = np.zeros(self.space.drifts.size)
         for k, (weight, side) in enumerate(zip(self._weights, self._supplies)):
             if states:
@@ -104,12 +104,12 @@ class FixedPointMap:
         return self._solver.solve(load * ~self._unknown_flux)
 
     def _sampled(self, values: Floats) -> Floats:
-        """Unknowns of V at the quadrature points."""
+        """Evaluate unknowns of V at the quadrature points."""
         self.space.layout.assign(self._nodal, values)
         return self.space.quadrature.values_of(self._nodal)[0]
 
     def at_quadrature(self, drift: Floats) -> Floats:
-        """A drift's unknowns as the forward solver takes them."""
+        """Evaluate a drift's unknowns at the quadrature points, for the forward solver."""
         self.space.drifts.assign(self._drift, drift)
         return self.space.quadrature.values_of(self._drift)
 
@@ -119,13 +119,13 @@ AnyMap = FixedPointMap | ConservativeMap
 
 
 def map_for(derivatives: Derivatives, weights: Floats) -> AnyMap:
-    """K for these profiles, with each experiment's share in the least squares."""
+    """Build K for these profiles, with each experiment's share in the least squares."""
     kind = ConservativeMap if derivatives.is_conservative else FixedPointMap
     return kind(derivatives, weights)
 
 
 def _has_free_level(model: DiscreteModel) -> bool:
-    """Whether nothing to speak of ties the level of u to the equation at T."""
+    """Tell whether nothing to speak of ties the level of u to the equation at T."""
     space = model.space
     decay = np.abs(model.reaction / model.capacity).max(initial=0) * model.end
     conductance = total(space.layout.comm, model.transfer.sum())
@@ -142,6 +142,9 @@ class DriftOperator:
         steps: Time steps of each forward solve.
         scheme: "sdirk4" (the default), or "euler" for the paper's backward Euler.
         petsc_options: Options for the forward solver.
+
+    Raises:
+        InputError: If the experiments admit no K, or a profile is not a function on their mesh.
     """
 
     def __init__(
@@ -194,7 +197,17 @@ class DriftOperator:
         return self._space.drifts.function(self._map(), "drift")
 
     def __call__(self, drift: Coefficient) -> fem.Function:
-        """Kψ, at the cost of one forward solve for each experiment."""
+        """Apply K, at the cost of one forward solve for each experiment.
+
+        Args:
+            drift: ψ, in any form that a coefficient may have. It must not hold the time.
+
+        Returns:
+            The function Kψ.
+
+        Raises:
+            InputError: If the drift is unsound, or a solve fails.
+        """
         model = self._derivatives.models[0]
         with self._space.layout.computing():
             states = self._forward.solve(sample_drift(model, drift), self._map.fitted)

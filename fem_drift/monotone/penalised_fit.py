@@ -34,7 +34,7 @@ _BRISK_EXCHANGE = 0.1
 
 
 def needs_trend(model: DiscreteModel) -> bool:
-    """Whether the boundary would pull w towards zero."""
+    """Tell whether the boundary would pull w towards zero."""
     space = model.space
     conductance = parallel.total(space.layout.comm, model.transfer.sum())
     biot = conductance * space.length / (model.speed * space.volume)
@@ -109,7 +109,7 @@ class PenalisedFit:
         self._free_shapes = self._unpenalised(stiffness, trend_degree)
 
     def _unpenalised(self, stiffness: Floats, trend_degree: int) -> Floats:
-        """Pairs (g, w) that cost nothing: those of w̄, and of values to be fitted."""
+        """Return the pairs (g, w) that cost nothing: those of w̄, and of values to be fitted."""
         model, space, layout = self._model, self._model.space, self._layout
         if not needs_trend(model):
             return np.empty((0, layout.size, 2))
@@ -156,19 +156,19 @@ class PenalisedFit:
         return Fit(profile, data.residual(profile), float(freedom), spread, responses)
 
     def bias(self, fit: Fit) -> Floats:
-        """What smoothing the latest fit once more would take from q·∇g (Tukey's twicing)."""
+        """Estimate the bias of q·∇g by smoothing the latest fit once more (Tukey's twicing)."""
         again = self._solve(self._data.rows.transposed(fit.residual[None]), [])
         return self._effect_on_transport(again)[0]
 
     def _effect_on_transport(self, pairs: Floats) -> Floats:
-        """What errors in g and w do to q·∇g, or to q g in the conservative form."""
+        """Return what errors in g and w do to q·∇g, or to q g in the conservative form."""
         model, g = self._model, pairs[..., 0]
         if model.problem.is_conservative:
             return model.nodal_diffusivity * model.space.line.secants(g)
         return self._to_w * pairs[..., 1] - model.sensitivity * g
 
     def _solve(self, sources: Floats, boundary: list[Floats]) -> Floats:
-        """Pairs (g, w) for some data, each as Rᵀd. The first few have these boundary loads."""
+        """Solve for a pair (g, w) for each of the data Rᵀd. The first few have boundary loads."""
         data, layout, shapes = self._data, self._layout, self._free_shapes
         count = len(shapes)
         sources = np.vstack([data.rows.transposed(data.rows @ shapes[..., 0]), sources])
@@ -192,7 +192,7 @@ class PenalisedFit:
 
 
 def _signs(names: Indices, count: int) -> Floats:
-    """``count`` random signs for each name, from a hash, so that no partition changes them."""
+    """Draw ``count`` random signs for each name from a hash, which no partition changes."""
     bits = (names.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in (
         (30, 0xBF58476D1CE4E5B9),

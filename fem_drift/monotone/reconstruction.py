@@ -45,7 +45,18 @@ class MonotoneEstimate(Estimate):
 
 
 def reconstruct(experiments: Sequence[Experiment], settings: MonotoneSettings) -> MonotoneEstimate:
-    """Find the drift as the fixed point of K."""
+    """Find the drift as the fixed point of K.
+
+    Args:
+        experiments: The models and their data, which share the drift.
+        settings: The smoothing, the time steps, and when to stop.
+
+    Returns:
+        The drift, with the smoothed profiles and the course of the iteration.
+
+    Raises:
+        InputError: If the experiments admit no K, or their profiles are flat.
+    """
     models, observed = [each.model for each in experiments], [each.data for each in experiments]
     space, options = models[0].space, settings.petsc_options
     require_operator(models)

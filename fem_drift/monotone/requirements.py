@@ -18,7 +18,15 @@ FLAT, DEPENDENT = 0.02, 0.1
 
 
 def require_determined(space: Space, experiments: int) -> None:
-    """Refuse what K cannot do in 2-D and 3-D."""
+    """Refuse what K cannot do in 2-D and 3-D.
+
+    Args:
+        space: The space of the states.
+        experiments: Their number.
+
+    Raises:
+        InputError: If there are fewer experiments than dimensions, or the elements are not P2.
+    """
     if experiments < space.dimension:
         raise InputError(
             f"a {space.dimension}-D drift needs at least {space.dimension} experiments, not "
@@ -63,7 +71,7 @@ def require_operator(models: Sequence[DiscreteModel]) -> None:
 
 
 def has_operator(problems: Sequence[Definition]) -> bool:
-    """Whether the problems admit a K: by their number, their elements and their form."""
+    """Tell whether the problems admit a K: by their number, their elements and their form."""
     try:
         require_determined(problems[0].space, len(problems))
         if any(problem.is_conservative for problem in problems):

@@ -19,6 +19,12 @@ def plot(result: Result, *, truth: Coefficient = None) -> Figure:
     Args:
         result: From ``reconstruct``.
         truth: A known drift, to be drawn beside it.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the truth has the wrong number of components, or is not finite.
     """
     details = details_of(result)
     on_line = series.draw if details.records[0].has_times else profiles.draw

@@ -70,14 +70,25 @@ class Exchange(Condition):
 
 
 def describe(condition: Condition, position: int) -> str:
-    """A condition's name in messages."""
+    """Return a condition's name in messages."""
     kind = type(condition).__name__.lower()
     place = repr(condition.on) if isinstance(condition.on, str) else f"part {position + 1}"
     return f"the {kind} on boundary {place}"
 
 
 def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
-    """This rank's exterior facets for each condition, with no facet in two."""
+    """Find the exterior facets on which each boundary condition holds.
+
+    Args:
+        space: The space of the states.
+        conditions: One that is on "all" takes the facets that the others leave.
+
+    Returns:
+        For each condition, this rank's facets.
+
+    Raises:
+        InputError: If a condition covers no facet, an inner one, or another condition's.
+    """
     topology, exterior = space.mesh.topology, _exterior(space)
     taken = np.zeros(topology.index_map(space.dimension - 1).size_local, dtype=bool)
     is_rest = [isinstance(c.on, str) and c.on == "all" for c in conditions]

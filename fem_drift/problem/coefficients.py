@@ -41,14 +41,26 @@ class Formula(ABC):
 
     @abstractmethod
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
-        """Fix the positions (3, site). The result takes a column of times, and broadcasts."""
+        """Fix the positions, and return the formula as a function of time.
+
+        Args:
+            x: The positions: (3, site).
+
+        Returns:
+            A function from a column of times to values that broadcast to (time, site).
+        """
 
     def landmarks(self, end: float) -> Floats:
         """Return the times up to ``end`` at which it may switch or peak, as (before, after)."""
         return landmarks.NONE
 
     def along(self, variable: str, origin: Floats) -> Callable[[Floats], Floats]:
-        """This as a function of one variable, with the others as at ``origin`` and time zero."""
+        """Return the formula as a function of one variable.
+
+        Args:
+            variable: "x", "y", "z" or "t".
+            origin: The position at which the other coordinates stay. The time stays at zero.
+        """
 
         def values(at: Floats) -> Floats:
             x, times = np.zeros((4, len(at))), np.zeros((1, 1))
@@ -63,7 +75,15 @@ class Formula(ABC):
 
 
 def require_bounded(formula: Formula, ranges: Mapping[str, tuple[float, float]]) -> None:
-    """Refuse a pole that the quadrature points would miss, by zooming in on the largest value."""
+    """Refuse a pole that the quadrature points would miss, by zooming in on the largest value.
+
+    Args:
+        formula: The coefficient.
+        ranges: The first and last value of each variable.
+
+    Raises:
+        InputError: If the formula is not finite, or keeps growing as the zoom goes on.
+    """
     centre = np.array([np.mean(span) for name, span in ranges.items() if name != "t"])
     for variable in sorted(formula.variables if len(centre) == 1 else formula.variables & {"t"}):
         if variable == "t" and len(formula.variables) > 1 and len(centre) > 1:
@@ -132,7 +152,7 @@ class Field:
             )
 
     def holds(self, constant: fem.Constant) -> bool:
-        """Whether it depends on a constant, which a callable may reach without naming it."""
+        """Tell whether it depends on a constant, which a callable may reach without naming it."""
         constants = self.constants
         if self.is_callable:
             constants = constants_read_by(self._value, self._domain, constant)
@@ -150,11 +170,19 @@ class Field:
         return value.landmarks(end) if isinstance(value, Formula) else landmarks.NONE
 
     def __call__(self, sites: Sites, time: float = 0.0) -> Floats:
-        """The values at one time."""
+        """Return the values at one time."""
         return self.sampler(sites)(np.array([time]))[0]
 
     def sampler(self, sites: Sites) -> Sampler:
-        """Prepare to evaluate at many times. The sampler refuses values that are not finite."""
+        """Prepare to evaluate the field at many times.
+
+        Args:
+            sites: Where it is wanted.
+
+        Returns:
+            A function from times to values: (time, site). That raises an InputError for a value
+            that is not a finite real number.
+        """
         value, comm = self._value, self._domain.comm
         if isinstance(value, Real) and math.isfinite(value):
             return lambda times: np.broadcast_to(float(value), (len(times), sites.count))
@@ -245,7 +273,20 @@ class Field:
 def vector_fields(
     name: str, value: Coefficient, domain: mesh.Mesh, time: fem.Constant | None = None
 ) -> list[Field]:
-    """The components of a vector coefficient. On an interval a scalar will do."""
+    """Split a vector coefficient into its components.
+
+    Args:
+        name: What messages call it.
+        value: A UFL vector, a sequence or a callable. On an interval a scalar will do.
+        domain: The mesh.
+        time: The constant that stands for t, if any.
+
+    Returns:
+        One field for each axis.
+
+    Raises:
+        InputError: If the number of components is not the mesh's dimension.
+    """
     dimension = domain.geometry.dim
     if isinstance(value, ufl.core.expr.Expr):
         parts = [value[i] for i in range(value.ufl_shape[0])] if value.ufl_shape else [value]

@@ -130,7 +130,7 @@ class Definition:
         self.coefficients()
 
     def holds(self, constant: fem.Constant) -> bool:
-        """Whether a coefficient, a boundary datum or the initial profile depends on a constant."""
+        """Tell whether a coefficient, a boundary datum or the initial profile holds a constant."""
         fields = [self.capacity, self.diffusivity, self.reaction, self.source, self.initial]
         fields += [field for part in self.parts for field in (*part.fields, part.transfer) if field]
         return any(field.holds(constant) for field in fields)
@@ -149,7 +149,14 @@ class Definition:
         return self.initial_from == "data" or any(part.is_logged for part in self.parts)
 
     def require_no_data(self, user: str) -> None:
-        """Refuse "data" on behalf of something that has no series to take them from."""
+        """Refuse a problem that takes values from a series, where there is none.
+
+        Args:
+            user: What has no series, for the message, such as "a simulation".
+
+        Raises:
+            InputError: If the initial profile or a boundary value is "data".
+        """
         if self.uses_data:
             raise InputError(
                 f"this problem takes its initial profile or a boundary value from a series "
@@ -157,7 +164,7 @@ class Definition:
             )
 
     def require_final_time(self) -> float:
-        """The final time, where no series is there to give one."""
+        """Return the final time, or raise an InputError if it was left to a series."""
         if self.final_time is None:
             raise InputError(_NO_FINAL_TIME)
         return self.final_time
@@ -165,7 +172,16 @@ class Definition:
     def over(
         self, final_time: float, start: np.datetime64 | None, utc_offset: timedelta | None = None
     ) -> "Definition":
-        """A copy that runs to this time, from this date on a clock of this offset, if given."""
+        """Return a copy of the problem that spans a series.
+
+        Args:
+            final_time: The time to which it runs.
+            start: The date of time zero, or ``None`` to keep the problem's.
+            utc_offset: The offset of that date's clock, if known.
+
+        Raises:
+            InputError: If the problem is steady, or its tables do not reach that far.
+        """
         if self.steady:
             raise InputError(
                 "a steady problem cannot follow readings over time. Leave out final_time, and "
@@ -183,7 +199,7 @@ class Definition:
         return other
 
     def at_start(self) -> "Definition":
-        """The steady problem that has this one's source and boundary data of time zero."""
+        """Return the steady problem that has this one's source and boundary data of time zero."""
         other = copy.copy(self)
         other.final_time, other.steady, other.restate = math.inf, True, None
         other.initial_from, other.initial = None, Field("initial", 0, self.space.mesh)
@@ -254,7 +270,11 @@ class Definition:
                 )
 
     def require_finite(self) -> None:
-        """Check at the nodes too, which unlike quadrature points reach the boundary."""
+        """Check the coefficients at the nodes, which unlike quadrature points reach the boundary.
+
+        Raises:
+            InputError: If one is not finite, or D or θ is not positive.
+        """
         nodes, space = self.space.nodes, self.space
         for field in (self.reaction, self.source, self.initial):
             field(nodes, 0.0 if self.steady else self.final_time or 0.0)
@@ -263,7 +283,11 @@ class Definition:
                 raise InputError(f"{field.name} must be positive everywhere, up to the boundary.")
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
-        """θ, D and c at the quadrature points, checked to give one solution."""
+        """Return θ, D and c at the quadrature points.
+
+        Raises:
+            InputError: If θ or D is not positive, an h is negative, or the solution is not unique.
+        """
         space = self.space
         diffusivity, capacity = self._positive(self.diffusivity), self._positive(self.capacity)
         reaction = self.reaction(space.quadrature)

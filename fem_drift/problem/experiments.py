@@ -15,7 +15,18 @@ from fem_drift.problem.statement import Problem, definition_of
 def pair_up(
     problem: Problem | Sequence[Problem], data: Any
 ) -> tuple[list[Definition], list[Any], bool]:
-    """A problem and its data for each experiment, and whether a lone problem was given."""
+    """Bring one experiment or several to the same form.
+
+    Args:
+        problem: A problem, or a sequence of them on one space.
+        data: Its data, or a sequence with those of each.
+
+    Returns:
+        The problems, their data, and whether a lone problem was given.
+
+    Raises:
+        InputError: If the numbers of problems and data differ, or their spaces do.
+    """
     if isinstance(problem, str | PathLike) or isinstance(data, str | PathLike):
         raise InputError("got a path. Read the files first, with read_problem and read_samples.")
     problems = list(problem) if isinstance(problem, Sequence) else [problem]

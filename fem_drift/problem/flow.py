@@ -34,7 +34,15 @@ class Constraints(NamedTuple):
     def of(
         cls, problem: Definition, incompressible: bool, walls: Sides, no_slip: Sides
     ) -> "Constraints":
-        """From the arguments of ``reconstruct``."""
+        """Check the arguments of ``reconstruct`` that constrain a flow, and find their facets.
+
+        Args:
+            problem: An experiment, which gives the mesh and its tags.
+            incompressible, walls, no_slip: As for ``reconstruct``.
+
+        Raises:
+            InputError: If a side is unknown, covers no facet, or reaches inside the domain.
+        """
         if not isinstance(incompressible, bool | np.bool_):
             raise InputError(f"incompressible must be True or False, not {incompressible!r}.")
         facets = _facets(problem, "walls", walls), _facets(problem, "no_slip", no_slip)
@@ -47,7 +55,7 @@ class Constraints(NamedTuple):
         return np.unique(np.concatenate(parts)) if parts else None
 
     def reported(self) -> dict[str, bool]:
-        """Their part of the report's settings."""
+        """Return the report's entries that say which constraints were given."""
         has = {"walls": self.walls is not None, "no_slip": self.no_slip is not None}
         return {"incompressible": self.incompressible, **has}
 

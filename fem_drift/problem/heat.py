@@ -35,7 +35,18 @@ class _Ratio(Formula):
 
 
 def coefficients_of(properties: dict[str, Formula], units: Units | None) -> dict[str, Formula]:
-    """D, and θ if the bulk heat capacity is among these thermal properties in SI units."""
+    """Convert thermal properties into the equation's coefficients.
+
+    Args:
+        properties: The entries of [heat], in SI units.
+        units: The problem's units of length and time.
+
+    Returns:
+        The diffusivity, and the capacity if the bulk heat capacity is given.
+
+    Raises:
+        InputError: If the problem's units are not known.
+    """
     if units is None or units.metres is None or units.seconds is None:
         raise InputError(
             '[heat] needs the units of the problem. Add [units] with, say, length = "m" and '
@@ -49,7 +60,15 @@ def coefficients_of(properties: dict[str, Formula], units: Units | None) -> dict
 
 
 def require_plausible(name: str, values: Floats) -> None:
-    """Refuse values of a thermal property that are not positive, or are in other units."""
+    """Refuse values of a thermal property that are not positive, or are in other units.
+
+    Args:
+        name: The property's key in [heat].
+        values: Its values, which should be in SI units.
+
+    Raises:
+        InputError: If they are implausible.
+    """
     least = float(np.min(values))
     if not least > 0:
         raise InputError(f"{name} must be positive, but is {least:g}.")

@@ -82,7 +82,7 @@ class Problem:
 
 
 def definition_of(problem: Problem) -> Definition:
-    """The checked parts of what a user passed as a problem."""
+    """Return the checked parts of a ``Problem``, or raise an InputError for anything else."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a fem_drift.Problem, not {type(problem).__name__}.")
     return problem._definition

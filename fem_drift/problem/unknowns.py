@@ -82,7 +82,7 @@ def require_name(name: object) -> None:
 def checked(
     unknowns: Mapping[str, Unknown] | None, clock: fem.Constant | None
 ) -> dict[str, Unknown]:
-    """A problem's unknowns, each with a sound name and a constant of its own."""
+    """Return a problem's unknowns, or refuse an unsound name or a shared constant."""
     unknowns = {} if unknowns is None else unknowns
     if not (
         isinstance(unknowns, Mapping) and all(isinstance(u, Unknown) for u in unknowns.values())
@@ -99,7 +99,7 @@ def checked(
 
 
 def unused(name: str) -> InputError:
-    """The refusal of an unknown that nothing depends on."""
+    """Return the error to raise for an unknown that nothing depends on."""
     return InputError(
         f"the unknown {name!r} is unused: no coefficient, boundary datum or initial profile holds "
         "it. Use it in one, or remove it."

@@ -29,7 +29,7 @@ class MeshArrays(NamedTuple):
     groups: dict[str, Indices]
 
     def trimmed(self) -> "MeshArrays":
-        """Without unused nodes, on which DOLFINx aborts, and without the axes that are flat."""
+        """Drop the unused nodes, on which DOLFINx aborts, and the axes that are flat."""
         used = np.unique(self.cells)
         if not len(used) or used[0] < 0 or used[-1] >= len(self.points):
             raise InputError("it has no cells, or cells whose nodes it lacks. Export it again.")
@@ -54,6 +54,6 @@ class MeshArrays(NamedTuple):
         )
 
     def emptied(self) -> "MeshArrays":
-        """What the ranks that do not read pass to DOLFINx."""
+        """Return the empty arrays that the ranks that do not read pass to DOLFINx."""
         groups = {tag: facets[:0] for tag, facets in self.groups.items()}
         return self._replace(points=self.points[:0], cells=self.cells[:0], groups=groups)

@@ -26,7 +26,7 @@ _SAME_EDGE = 1e-7  # of an axis: jumps closer than this are one jump, found twic
 def create_box(
     comm: MPI.Comm, corners: Floats, cells: int, cell_type: str | None, layered: Sequence[Formula]
 ) -> mesh.Mesh:
-    """About ``cells`` cells along each axis, even between the jumps of the ``layered`` formulas."""
+    """Mesh a box with about ``cells`` cells a side, even between the jumps of ``layered``."""
     dimension = corners.shape[1]
     most = limits.INTERVAL_CELLS if dimension == 1 else int(limits.BOX_CELLS ** (1 / dimension))
     cells = require_count("cells", cells, most, least=2)
@@ -52,7 +52,7 @@ def create_box(
 
 
 def _edges(corners: Floats, axis: int, layered: Sequence[Formula]) -> Floats:
-    """The ends of an axis, and between them the jumps that parallel lines agree on."""
+    """Return the ends of an axis, and between them the jumps that parallel lines agree on."""
     start, stop = corners[:, axis]
     edges = [start, stop]
     shares = (0.5,) if corners.shape[1] == 1 else _PROBE_SHARES

@@ -47,7 +47,7 @@ class _PhysicalGroups(NamedTuple):
 
 
 def read_gmsh(path: Path) -> MeshArrays:
-    """The cells of the highest dimension, and the physical groups of their facets."""
+    """Read the cells of the highest dimension, and the physical groups of their facets."""
     import meshio  # slow to import
 
     try:
@@ -75,14 +75,14 @@ def read_gmsh(path: Path) -> MeshArrays:
 
 
 def _in_basix_order(cells: Indices, name: str) -> Indices:
-    """meshio orders the nodes of a cell as VTK does."""
+    """Reorder the nodes of each cell from VTK's order, which meshio keeps, to Basix's."""
     if name == "vertex":
         return cells
     return cells[:, cell_perm_vtk(getattr(mesh.CellType, _CELLS[name][0]), cells.shape[1])]
 
 
 def _facet_groups(file: Any, physical: _PhysicalGroups, dimension: int) -> dict[str, Indices]:
-    """The nodes of the facets in each physical group, under its number and under its name."""
+    """Return the nodes of the facets in each physical group, by its number and by its name."""
     by_number = defaultdict(list)
     for i, block in enumerate(file.cells):
         if block.dim != dimension or block.type not in _CELLS:
@@ -123,7 +123,7 @@ def _read_physical_groups(path: Path) -> _PhysicalGroups:
 def _read_entities(
     file: BinaryIO, is_binary: bool, size_bytes: int
 ) -> dict[tuple[int, int], list[int]]:
-    """The entities of each group, from the $Entities section of format 4.1."""
+    """Read the entities of each group from the $Entities section of format 4.1."""
 
     def read(dtype: str, count: int = 1) -> list[Any]:
         return np.fromfile(file, dtype, count, sep="" if is_binary else " ").tolist()

@@ -54,7 +54,7 @@ def _read_arrays(path: Path, tags: Path | None) -> tuple[MeshArrays, list[Path]]
 
 
 def _find_facets(domain: mesh.Mesh, nodes: Indices) -> Indices:
-    """This rank's facets among those that any rank gives by their nodes."""
+    """Find this rank's facets among those that any rank gives by their nodes."""
     dimension = domain.topology.dim - 1
     local, ones = distribute_entity_data(domain, dimension, nodes, np.ones(len(nodes), np.int32))
     found = mesh.meshtags_from_entities(domain, dimension, graph.adjacencylist(local), ones)

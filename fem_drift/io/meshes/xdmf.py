@@ -36,7 +36,7 @@ class _Grid(NamedTuple):
     dimension: int
 
     def part(self, tag: str) -> Element:
-        """Its first <Topology>, <Geometry> or <Attribute>."""
+        """Return the grid's first <Topology>, <Geometry> or <Attribute>."""
         part = self.element.find(f"{tag}[DataItem]")
         if part is None:
             raise InputError(f"a grid in {self.path.name} has no {tag}. Write it with XDMFFile.")
@@ -50,7 +50,7 @@ class _Grid(NamedTuple):
 
 
 def read_xdmf(path: Path, tags_path: Path) -> tuple[MeshArrays, list[Path]]:
-    """The grid of the highest dimension with the tags of its facets, and the files they are in."""
+    """Read the grid of the highest dimension with its facet tags, and list the files read."""
     grid = max(_grids(path), key=lambda grid: grid.dimension)
     if grid.dimension == 0:
         raise InputError("it holds points, but no cells. Export the mesh again.")
@@ -93,7 +93,7 @@ def _tagged_facets(grid: _Grid) -> dict[str, Indices]:
 
 
 def _read_tags(grid: _Grid, count: int) -> Indices:
-    """A grid's attribute. DOLFINx reads one only onto a mesh, so tag k goes to x = k on a line."""
+    """Read a grid's attribute. DOLFINx needs a mesh for that, so tag k goes to x = k on a line."""
     attribute = grid.part("Attribute")
     shape = attribute.findall("DataItem")[0].get("Dimensions", str(count)).split()
     if shape not in ([str(count)], [str(count), "1"]):
@@ -114,7 +114,7 @@ def _read_tags(grid: _Grid, count: int) -> Indices:
 
 
 def _heavy_data(path: Path, item: Element) -> tuple[Path, str]:
-    """The HDF5 file and the dataset that a <DataItem> points to."""
+    """Return the HDF5 file and the dataset that a <DataItem> points to."""
     name, _, dataset = (item.text or "").strip().rpartition(":")
     if not (path.parent / name).is_file():
         raise InputError(f"its arrays are in {name}, which is missing. Put it beside it.")
