@@ -91,14 +91,14 @@ def _in_time(
     The scheme starts anew at each switch of the drift, since a step across one has no order.
     """
     switches = timeline.switches()[: 0 if stepping.scheme is EULER else None]
-    switches = switches[(switches[:, 0] > _LATE * model.end) & (switches[:, 1] < model.end)]
+    switches = switches[(switches[:, 0] > _LATE * model.end) & (switches[:, 0] < model.end)]
     if times is not None and stepping.can_refine and not len(switches):
         attempts = long_record.refinements(model, drift, timeline, times, options)
         for coarse, fine in itertools.pairwise(attempts):
             if _change(model, fine, coarse) <= _SETTLED:
                 return fine, False
     stretches = np.r_[0, switches.ravel(), model.end].reshape(-1, 2)
-    stretches = stretches[stretches[:, 0] < stretches[:, 1]]
+    stretches = stretches[stretches[:, 0] < np.minimum(stretches[:, 1], (1 - _LATE) * model.end)]
     wanted = np.array([model.end]) if times is None else times
     owners = np.searchsorted(stretches[1:, 0], wanted)
     states, state, is_coarse = np.empty((len(wanted), model.space.layout.size)), None, False

@@ -97,7 +97,7 @@ def test_pulses_in_the_drift_move_the_profile(is_ufl):
     t = fem.Constant(V.mesh, 0.0)
     given = {"initial": lambda x: x[0], "boundary": [fd.Gradient(1, "all")]}
     problem = fd.Problem(V, **given, source=between(t, 0.3712, 0.5), time=t, final_time=1)
-    drift = sum(between(t, start, start + 0.002) for start in STARTS)
+    drift = sum(between(t, start, start + 0.002) for start in STARTS) + between(t, 1 - 1e-15, 2)
     drift = drift if is_ufl else lambda x: train(t.value) + 0 * x[0]
     states = fd.simulate(problem, drift, times=[1, 0, 0.2, 0.3722])
     for u, shift in zip(states, [0.1288 - 0.006, 0, -0.002, -0.002]):
