@@ -9,5 +9,6 @@ INTERVAL_CELLS = 1_000_000
 BOX_CELLS = 4_200_000  # squares or cubes, before they are split into simplices
 BAYES_CELLS = 20_000
 STEPS = 1_000_000
+DRAWS = 100_000
 ITERATIONS = 1_000_000
 EXPRESSION_LENGTH = 10_000

@@ -64,7 +64,7 @@ class ExperimentFit(NamedTuple):
         mismatch: A boundary datum that the samples contradict.
         smoothing: The mollifier's λ.
         outliers: The report's entry for each reading that was given no weight.
-        history: For a series in 2-D or 3-D, u at even times.
+        predicted: For a series, the fit at each reading.
     """
 
     profile: Floats
@@ -73,7 +73,7 @@ class ExperimentFit(NamedTuple):
     mismatch: Mismatch | None
     smoothing: float | None = None
     outliers: tuple[dict[str, Any], ...] = ()
-    history: Floats | None = None
+    predicted: Floats | None = None
 
 
 class Convergence(NamedTuple):
@@ -83,6 +83,7 @@ class Convergence(NamedTuple):
         history: The relative change of the drift in each iteration.
         stepping: The time steps in the end.
         time_error: The relative change in the drift that finer steps would bring, if estimated.
+        short_cut_error: The same for a solve without short cuts.
     """
 
     stop_reason: str
@@ -91,6 +92,7 @@ class Convergence(NamedTuple):
     stepping: Stepping
     time_error: float | None
     accelerated_from: int | None = None
+    short_cut_error: float = 0.0
 
     @property
     def converged(self) -> bool:

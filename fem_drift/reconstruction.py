@@ -7,15 +7,13 @@ from dolfinx import fem
 
 from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats
-from fem_drift.bayes import inference as bayes
-from fem_drift.bayes.estimate import BayesSettings
-from fem_drift.bayes.fields import inference as field_inference
-from fem_drift.bayes.series import inference as series_inference
+from fem_drift.bayes.inference import driver
+from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data import placement
 from fem_drift.data.impossible import without_impossible
-from fem_drift.data.logged import Logged
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
+from fem_drift.data.series import Series
 from fem_drift.data.window import Window, within
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.solver_options import Options
@@ -30,7 +28,7 @@ from fem_drift.problem.definition import Definition
 from fem_drift.problem.experiments import pair_up
 from fem_drift.problem.flow import Constraints, Sides
 from fem_drift.problem.statement import Problem
-from fem_drift.results import assembly
+from fem_drift.results.assembly import result_of
 from fem_drift.results.result import Result
 
 Data: TypeAlias = Samples | fem.Function
@@ -111,8 +109,8 @@ def reconstruct(
     need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
     method = _choose_method(method, problems, need, prior, smoothing)
     if space.dimension == 1:
-        varies = _variation_on_line(varies, prior, constraints, is_series)
-    _require_supported(datasets, space.dimension, varies, prior)
+        varies = _variation_on_line(varies, prior, constraints)
+    _require_supported(problems, is_series, varies, prior)
 
     with space.layout.computing():
         shared = Settings(
@@ -124,74 +122,31 @@ def reconstruct(
             scheme=scheme,
             petsc_options=petsc_options,
         )
-        if method == "monotone":
-            own = monotone.MonotoneSettings(
-                **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
+        models, observed = _experiments(problems, datasets, sigma, varies)
+        if method == "bayes":
+            settings = BayesSettings(
+                **vars(shared),
+                prior=prior,
+                varies=varies,
+                robust=bool(robust),
+                constraints=constraints,
             )
-            return _by_monotone(_experiments(problems, datasets, sigma), own, is_single)
-        settings = BayesSettings(
-            **vars(shared), prior=prior, varies=varies, robust=bool(robust), constraints=constraints
-        )
-        if is_series and space.dimension > 1:
-            return _from_loggers(problems, datasets, sigma, settings, is_single)
-        if is_series:
-            return _from_series(problems[0], datasets[0], sigma, settings, is_single)
-        return _by_bayes(
-            _experiments(problems, datasets, sigma, varies == "none"), settings, is_single
-        )
-
-
-def _by_monotone(
-    experiments: Sequence[Experiment], settings: monotone.MonotoneSettings, is_single: bool
-) -> Result:
-    estimate = monotone.reconstruct(experiments, settings)
-    return assembly.of_profiles(experiments, settings, estimate, is_single)
-
-
-def _by_bayes(
-    experiments: Sequence[Experiment], settings: BayesSettings, is_single: bool
-) -> Result:
-    inference = bayes if experiments[0].model.space.dimension == 1 else field_inference
-    estimate = inference.reconstruct(experiments, settings)
-    return assembly.of_profiles(experiments, settings, estimate, is_single)
-
-
-def _from_series(
-    problem: Definition,
-    samples: Samples,
-    sigma: float | None,
-    settings: BayesSettings,
-    is_single: bool,
-) -> Result:
-    problem, series = placement.as_series(problem, samples, sigma)
-    if problem.uses_data:
-        series.require_signal()
-    model = DiscreteModel(problem)
-    estimate = series_inference.reconstruct(model, series, settings)
-    return assembly.of_series(model, series, settings, estimate, is_single)
-
-
-def _from_loggers(
-    problems: Sequence[Definition],
-    datasets: Sequence[Samples],
-    sigma: float | None,
-    settings: BayesSettings,
-    is_single: bool,
-) -> Result:
-    """Series in 2-D and 3-D."""
-    space, experiments, calendars = problems[0].space, [], []
-    for stated, samples in zip(problems, datasets):
-        if stated.uses_data:
-            raise InputError(
-                "initial can be 'data' only on an interval. Give an expression, or 'steady'."
+            return result_of(
+                models,
+                observed,
+                settings,
+                driver.reconstruct(models, observed, settings),
+                is_single,
             )
-        problem, timed, calendar = placement.in_time(stated, samples, sigma)
-        model = DiscreteModel(problem, space)
-        experiments.append(Experiment(model, Logged(space, timed, model.end)))
-        calendars.append(calendar)
-    estimate = field_inference.reconstruct(experiments, settings)
-    shared = calendars[0] if all(each == calendars[0] for each in calendars) else None
-    return assembly.of_profiles(experiments, settings, estimate, is_single, shared)
+        own = monotone.MonotoneSettings(
+            **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
+        )
+        profiles = [
+            Experiment(m, each)
+            for m, each in zip(models, observed)
+            if isinstance(each, Observations)
+        ]
+        return result_of(models, observed, own, monotone.reconstruct(profiles, own), is_single)
 
 
 def _choose_method(
@@ -216,17 +171,12 @@ def _choose_method(
     return method
 
 
-def _variation_on_line(varies: str, prior: str, constraints: Constraints, is_series: bool) -> str:
+def _variation_on_line(varies: str, prior: str, constraints: Constraints) -> str:
     """How a drift on an interval may still vary under its constraints."""
     if constraints.closed is not None and (constraints.incompressible or varies != "x"):
         raise InputError(
             "on an interval, a drift that is incompressible or does not vary in x is the same "
             "everywhere, so a wall would make it zero. Leave out the walls, or the other option."
-        )
-    if constraints.closed is not None and (prior == "blocky" or is_series):
-        raise InputError(
-            "on an interval, walls work with the smooth prior and final profiles only. Leave them "
-            "out."
         )
     if constraints.incompressible and prior == "blocky":
         raise InputError(
@@ -236,29 +186,25 @@ def _variation_on_line(varies: str, prior: str, constraints: Constraints, is_ser
     return "none" if constraints.incompressible and varies == "x" else varies
 
 
-def _require_supported(datasets: Sequence[Data], dimension: int, varies: str, prior: str) -> None:
-    """Refuse what the bayes method cannot do with such data."""
-    is_series = any(map(_is_series, datasets))
-    if dimension > 1 and (prior == "blocky" or varies == "t"):
+def _require_supported(
+    problems: Sequence[Definition], is_series: bool, varies: str, prior: str
+) -> None:
+    """Refuse a kind of drift that such experiments cannot show. The manual's limits say why."""
+    if problems[0].space.dimension > 1 and (prior == "blocky" or varies == "t"):
         raise InputError(
             "the blocky prior and a drift that varies in time work on intervals only. Leave out "
             "--prior and --varies."
         )
     if prior == "blocky" and varies != "x":
         raise InputError("the blocky prior is for a drift that varies in x. Leave out --prior.")
-    if prior == "blocky" and is_series:
-        raise InputError("the blocky prior works on final profiles, not on a series. Leave it out.")
     if varies == "t" and not is_series:
         raise InputError(
             "a drift that varies in time needs a series. Name the column of times with --time, or "
             "pass Samples(..., times=...)."
         )
-    if is_series and dimension == 1 and len(datasets) > 1:
-        raise InputError("a series must be the only experiment. Reconstruct each by itself.")
-    if is_series and not all(map(_is_series, datasets)):
+    if varies == "t" and len(problems) > 1 and any(each.steady for each in problems):
         raise InputError(
-            "some experiments have series and others final profiles. Give those profiles their "
-            "time too, with Samples(..., times=...)."
+            "a steady experiment cannot share a drift that varies in time. Leave it out."
         )
 
 
@@ -276,18 +222,28 @@ def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) 
 
 
 def _experiments(
-    problems: Sequence[Definition],
-    datasets: Sequence[Data],
-    sigma: float | None,
-    is_constant: bool = False,
-) -> list[Experiment]:
-    space, experiments = problems[0].space, []
+    problems: Sequence[Definition], datasets: Sequence[Data], sigma: float | None, varies: str
+) -> tuple[list[DiscreteModel], list[Observations | Series]]:
+    """Assemble each problem, and reduce its data to a profile or a series."""
+    space, models, observed = problems[0].space, [], list[Observations | Series]()
     for problem, data in zip(problems, datasets):
+        if isinstance(data, Samples) and data.times is not None:
+            problem, series = placement.as_series(problem, data, sigma)
+            if problem.uses_data:
+                series.require_signal()
+            models.append(DiscreteModel(problem, space))
+            observed.append(series)
+            continue
         problem.require_no_data("a single profile")
-        model = DiscreteModel(problem, space)
-        unknowns = space.dimension + len(model.fitted) if is_constant else None
-        experiments.append(Experiment(model, Observations(space, data, sigma, unknowns)))
-    return experiments
+        models.append(DiscreteModel(problem, space))
+        unknowns = space.dimension + len(models[-1].fitted) if varies == "none" else None
+        observed.append(Observations(space, data, sigma, unknowns))
+    if varies == "t" and len({each.calendar for each in observed if isinstance(each, Series)}) > 1:
+        raise InputError(
+            "series that share a drift in time need one time zero, but these begin on different "
+            "dates. Give the problem a start that is no later than the first reading."
+        )
+    return models, observed
 
 
 def _nodal_guess(problem: Definition, guess: Coefficient) -> Floats:

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.moments import Moments
-from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Operator
 from fem_drift.discrete.space import Space
@@ -41,11 +40,6 @@ class Compressed:
         """d − R (u − offset)."""
         return self.target - self.rows @ (profile - self.offset)
 
-    def sampling(self, states: int) -> sparse.csc_array:
-        """Takes R u, for so many states at even times and end to end, to what the target holds."""
-        count = len(self.target)
-        return sparse.csc_array(sparse.eye(count, states * count, (states - 1) * count))
-
     def squares(self, residual: Floats) -> float:
         """The weighted sum of squares over all samples."""
         return float(parallel.total(self.rows.comm, residual @ residual)) + self.floor
@@ -61,32 +55,6 @@ class Compressed:
         operator = Operator(layout.comm, rows, layout.size)
         names = nodes + layout.first
         return cls(operator, values[nodes] - offset, offset, 0.0, count, names, names)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Timed(Compressed):
-    """The same for readings at many times. R has a row for each sensor, and d one for each reading.
-
-    Attributes:
-        sensors: The row of each reading.
-        shares: Its time, as a share of the problem's span.
-        roots: The square root of its weight.
-    """
-
-    sensors: Indices
-    shares: Floats
-    roots: Floats
-
-    def residual(self, profile: Floats) -> Floats:
-        """Takes states at even times, as rows."""
-        seen = self.rows @ (profile - self.offset)
-        return self.target - self.sampling(len(profile)) @ seen.ravel()
-
-    def sampling(self, states: int) -> sparse.csc_array:
-        weights = interpolation_matrix(np.linspace(0, 1, states), self.shares, 3).tocoo()
-        columns = weights.col * self.rows.shape[0] + self.sensors[weights.row]
-        entries = weights.data * self.roots[weights.row], (weights.row, columns)
-        return sparse.csc_array(entries, shape=(len(self.target), states * self.rows.shape[0]))
 
 
 def total_weight(space: Space, sums: Floats) -> float:

@@ -7,7 +7,7 @@ noise plus a first-order autoregression, whose covariance the cosine transform m
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,10 @@ class WhiteErrors:
         """σ of the white noise that would disturb a fit with this freedom as much, over ours."""
         return 1.0
 
+    def at_least(self, ratio: float) -> "WhiteErrors | None":
+        """Raise each wave of the errors to a ratio of their σ, or give ``None`` if all are less."""
+        return None
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CorrelatedErrors(WhiteErrors):
@@ -79,6 +83,10 @@ class CorrelatedErrors(WhiteErrors):
 
     def gain(self, freedom: float) -> float:
         return float(np.sqrt(self.spectrum[int(np.clip(freedom - 1, 0, self.count - 1))]))
+
+    def at_least(self, ratio: float) -> WhiteErrors | None:
+        spectrum = np.maximum(self.spectrum, ratio**2)
+        return replace(self, spectrum=spectrum) if spectrum.max() > ratio**2 else None
 
 
 class Candidate(NamedTuple):

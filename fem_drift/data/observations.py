@@ -11,6 +11,7 @@ from fem_drift._typing import Floats, Mask
 from fem_drift.data import noise, redundancy
 from fem_drift.data.compression import Compressed, compress, total_weight
 from fem_drift.data.moments import MESH_BLOCK, Moments, require_inside, take_moments
+from fem_drift.data.polynomials import nearest
 from fem_drift.data.samples import Block, Origin, Samples, Source, concatenate, with_origin
 from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
@@ -42,10 +43,7 @@ class Observations:
         positions: The number of distinct positions in use.
         set_aside: Which samples of the whole set are not among these, if any.
         exact: The nodal values of data that came as a ``Function``.
-        times: Those of the kept samples, if they are a series.
     """
-
-    times: Floats | None = None
 
     def __init__(
         self,
@@ -179,6 +177,10 @@ class Observations:
         if self.is_complete:
             return self.used if self.is_thinned else self.kept
         return _in_order(concatenate([*self.source.everything(MESH_BLOCK)]))
+
+    def nearest_values(self, points: Floats) -> Floats:
+        """Return the value of the sample that is nearest to each of some points."""
+        return nearest(self.kept.x, self.kept.y, points)
 
     def fit(self, profile: Floats) -> Floats:
         """A profile's unknowns at the positions of ``everything``."""

@@ -73,22 +73,25 @@ def in_units(samples: Samples, units: Units | None) -> Samples:
 def as_series(
     problem: Definition, samples: Samples, sigma: float | None
 ) -> tuple[Definition, Series]:
-    """The readings on an interval in the problem's time, and the problem over their span."""
-    problem, timed, calendar = in_time(problem, samples, sigma)
-    times, x = np.asarray(timed.times), timed.points[:, 0]
-    known = timed.noise if isinstance(timed.noise, np.ndarray) else timed.noise or None
-    return problem, Series(problem.space, times, x, timed.values, known, origin_of(timed), calendar)
+    """Bring readings at many times to a problem.
 
+    Args:
+        problem, samples: The experiment.
+        sigma: The σ that the user gave beside the samples, if any.
 
-def in_time(
-    problem: Definition, samples: Samples, sigma: float | None
-) -> tuple[Definition, Samples, Calendar | None]:
-    """The problem over the span of some readings, and those in its time: sorted, on every rank."""
+    Returns:
+        The problem over the span of the readings, and those in its time, sorted and on every rank.
+
+    Raises:
+        InputError: If they are too few or too many, or lie outside the problem's domain or span.
+    """
     space, source = problem.space, Source(samples, problem.space.comm, problem.space.dimension)
     origin, prefix = source.origin, source.origin.prefix
-    if not 1 < source.rows <= limits.READINGS:
+    fewest, most = (2, limits.READINGS) if space.dimension == 1 else (9, limits.FIELD_READINGS)
+    if not fewest <= source.rows <= most:
         raise InputError(
-            f"{prefix}a series needs from 2 to {limits.READINGS:,} readings, not {source.rows:,}."
+            f"{prefix}a series in {space.dimension}-D needs from {fewest} to {most:,} readings, "
+            f"not {source.rows:,}. Average very many over time, or keep a part with --window."
         )
     (x, y, sigmas), times = source.subset(source.rows), np.asarray(samples.times)
     times = joined(space.comm, times) if samples.distributed else times
@@ -129,9 +132,8 @@ def in_time(
         raise InputError(f"{prefix}all readings have one time, so they give no 'data' over time.")
     problem = problem.over(end, calendar.start if calendar else None, origin.utc_offset)
     order = np.lexsort([y, *x.T[::-1], times])
-    known = sigma if sigmas is None else sigmas[order]
-    timed = Samples(x[order], y[order], known, times=times[order])
-    return problem, with_origin(timed, origin), calendar
+    known = (sigma or None) if sigmas is None else sigmas[order]
+    return problem, Series(space, times[order], x[order], y[order], known, origin, calendar)
 
 
 def _calendar(problem: Definition, dates: np.ndarray, source: Source) -> Calendar:

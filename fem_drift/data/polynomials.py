@@ -47,6 +47,15 @@ def on_grid(axes: list[Floats], values: Floats, x: Floats, degree: int = 5) -> F
     return result
 
 
+def nearest(points: Floats, values: Floats, centres: Floats) -> Floats:
+    """Return the value of the sample nearest to each centre; on a line, between sorted ones."""
+    if points.shape[1] == 1:
+        return np.interp(centres[:, 0], points[:, 0], values)
+    from scipy.spatial import KDTree  # slow to import, and only 2-D and 3-D need it
+
+    return values[KDTree(points).query(centres)[1]]
+
+
 class LocalFits(NamedTuple):
     """For each centre: the fit there, the noise that it implies, and its nearest sample's
     distance as a share of its farthest."""

@@ -1,4 +1,4 @@
-"""Readings at many times on an interval, sorted by time and by sensor."""
+"""Readings at many times, sorted by time and by sensor."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data import noise
 from fem_drift.data.calendar import Calendar
+from fem_drift.data.polynomials import nearest
 from fem_drift.data.samples import Block, Origin
 from fem_drift.data.times import usual_pause
 from fem_drift.discrete.space import Space
@@ -25,9 +26,14 @@ _CHANCE = 4.5
 class Sensor:
     """One position's readings, at distinct times in order."""
 
-    position: float
+    point: Floats
     times: Floats
     values: Floats
+
+    @property
+    def position(self) -> float:
+        """Its first coordinate, which on an interval is all."""
+        return float(self.point[0])
 
     @cached_property
     def pause(self) -> float:
@@ -46,22 +52,44 @@ class Series:
     """One experiment's readings, in the problem's units and in order of time.
 
     Attributes:
+        points: The position of each reading: (reading, axis).
         sigma: The σ that the user gave, for all readings or for each.
         calendar: Turns times back into dates, if they were dates.
     """
 
     space: Space
     times: Floats
-    x: Floats
+    points: Floats
     y: Floats
     sigma: float | Floats | None
     origin: Origin
     calendar: Calendar | None
 
+    @property
+    def x(self) -> Floats:
+        """The first coordinate of each reading."""
+        return self.points[:, 0]
+
+    @cached_property
+    def positions(self) -> Floats:
+        """The position of each sensor: (sensor, axis)."""
+        return np.array([sensor.point for sensor in self.sensors])
+
+    @property
+    def start_ends(self) -> float:
+        """The time until which a sensor's first reading counts for the initial state."""
+        return float(self.times[0] + 2 * self.pause)
+
+    def nearest_values(self, points: Floats) -> Floats:
+        """Return the mean reading of the sensor that is nearest to each of some points."""
+        return nearest(self.positions, np.array([s.values.mean() for s in self.sensors]), points)
+
     @cached_property
     def sensor_of(self) -> Indices:
         """The number of each reading's sensor, from left to right."""
-        return np.unique(self.x, return_inverse=True)[1]
+        order = np.lexsort(self.points.T[::-1])
+        is_new = np.diff(self.points[order], axis=0).any(axis=1)
+        return np.r_[0, np.cumsum(is_new)][np.argsort(order)]
 
     @cached_property
     def readings_of(self) -> list[Indices]:
@@ -75,7 +103,7 @@ class Series:
         sensors = []
         for own in self.readings_of:
             merged = noise.merge_replicates(Block(self.times[own, None], self.y[own], None))
-            sensors.append(Sensor(float(self.x[own[0]]), *merged[:2]))
+            sensors.append(Sensor(self.points[own[0]], *merged[:2]))
         return sensors
 
     @cached_property
@@ -124,7 +152,9 @@ class Series:
         """Leave out the marked readings."""
         kept = ~marked
         sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
-        return replace(self, times=self.times[kept], x=self.x[kept], y=self.y[kept], sigma=sigma)
+        return replace(
+            self, times=self.times[kept], points=self.points[kept], y=self.y[kept], sigma=sigma
+        )
 
 
 def _is_white(values: Floats) -> bool:

@@ -340,6 +340,11 @@ COARSE_TIME_STEPS = Kind(
     "Coarse time steps",
     "with {steps} steps the drift may be off by {share:.0%}. Use more (--steps).",
 )
+INEXACT_SHORT_CUT = Kind(
+    "Inexact solver",
+    "the reduced model differs from the plain solve by more than the noise allows, and the mesh is "
+    "too large to do without it. Use fewer cells (--cells), or a shorter --window.",
+)
 MISSED_PULSE = Kind(
     COARSE_TIME_STEPS.name,
     "a pulse or a wave in the source, the boundary data or the drift falls between the {steps} "

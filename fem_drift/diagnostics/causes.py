@@ -1,18 +1,21 @@
 """Name what keeps the model from explaining a series, the most telling cause first."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_drift._typing import Floats
-from fem_drift.bayes.series.inference import SeriesEstimate
-from fem_drift.bayes.series.second_opinions import Fault
+from fem_drift._typing import Floats, Mask
+from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.faults.series import Fault
+from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Sensor, Series
 from fem_drift.data.stretches import Stretch, worst_stretch
 from fem_drift.data.times import describe_time
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.problem.units import SECONDS
 
@@ -43,53 +46,90 @@ _MOST_NAMED = 3
 
 _SENSOR_FAULTS = {
     "offset": (catalogue.SENSOR_OFFSET, "an offset"),
-    "position": (catalogue.SENSOR_POSITION, "a wrong depth"),
-    "clock": (catalogue.SENSOR_CLOCK, "a wrong clock"),
+    "shift": (catalogue.SENSOR_POSITION, "a wrong depth"),
+    "delay": (catalogue.SENSOR_CLOCK, "a wrong clock"),
     "episode": (catalogue.SENSOR_EPISODE, "an episode"),
 }
 
 
-def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> list[Finding]:
-    """Warn of the causes of a misfit, in the order of how much of it they explain.
+class SeriesFit(NamedTuple):
+    """One series beside its fit.
 
-    Args:
-        model: The problem that was fitted.
+    Attributes:
         series: All readings, with those that a robust fit set aside.
-        estimate: The fit, with the faults that would improve it.
+        inner: Those that were fitted.
+        predicted: The fit at each reading.
+        outliers: The report's entries for those set aside.
+        faults: Those that would improve the fit.
+    """
+
+    model: DiscreteModel
+    series: Series
+    inner: Mask
+    predicted: Floats
+    outliers: Sequence[dict[str, Any]]
+    faults: Sequence[Fault]
+    estimate: BayesEstimate
+
+
+def series_fits(estimate: BayesEstimate) -> dict[int, SeriesFit]:
+    """Pick out the experiments that are series, by their number."""
+    return {
+        k: SeriesFit(
+            each.model,
+            each.whole,
+            each.is_fitted,
+            fit.predicted,
+            fit.outliers,
+            estimate.faults.get(k, ()),
+            estimate,
+        )
+        for k, (each, fit) in enumerate(zip(estimate.observations, estimate.fits))
+        if isinstance(each, SeriesObservation) and fit.predicted is not None
+    }
+
+
+def review(fit: SeriesFit) -> list[Finding]:
+    """Warn of the causes of a misfit, in the order of how much of it they explain.
 
     Returns:
         First what spoils the whole fit, then the faults, and the misfit if they leave much of it.
     """
-    residual = (series.y - estimate.predicted)[estimate.inner]
+    model, series, faults, is_line = (
+        fit.model,
+        fit.series,
+        fit.faults,
+        fit.model.space.dimension == 1,
+    )
+    residual = (series.y - fit.predicted)[fit.inner]
     misfit = float(np.sqrt(np.mean(residual**2)))
     noise = float(np.median([sensor.noise for sensor in series.sensors]))
     noise = max(noise if series.sigma is None else np.mean(series.sigma), series.least_sigma)
-    least = _MISFIT_OVER_RANGE * estimate.inliers.spread
+    least = _MISFIT_OVER_RANGE * np.ptp(fit.predicted)
     is_large = misfit > max(_MISFIT_OVER_NOISE * noise, least)
-    faults = estimate.opinions.faults
-    if estimate.feigned > _NOISY_SIGNAL and not is_large:
+    if fit.estimate.spurious > _NOISY_SIGNAL and not is_large:
         faults = tuple(each for each in faults if each.kind != "diffusivity")
 
-    findings = [*_reversed(model, series), *_stretches_set_aside(series, estimate)]
-    if faults or misfit > least:
+    findings = [*_reversed(model, series), *_stretches_set_aside(fit)] if is_line else []
+    if is_line and (faults or misfit > least):
         # Any fault would only be a symptom of these.
         overriding = [*_sparse_readings(model, series)] or [*_unresolved_sensors(model, series)]
         if overriding:
             return findings + overriding
     # Each fault's share is of what those before it leave, so they keep their order.
     ranks = np.minimum.accumulate([each.share for each in faults])
-    ranked = list(zip(ranks, (_of_fault(model, series, estimate, each) for each in faults)))
+    ranked = list(zip(ranks, (_of_fault(fit, each) for each in faults)))
     unexplained = 1 - sum(each.share for each in faults)
-    if estimate.convergence.converged:
+    if fit.estimate.convergence.converged:
         if not any(each.kind == "episode" for each in faults):
-            for share, finding in _outliers(series, estimate, residual, noise, least):
+            for share, finding in _outliers(fit, residual, noise, least):
                 # A fault leaves outliers of its own, which hold little of the misfit.
                 if share > _OUTLIERS_SHARE or not faults:
                     rank = share if finding.facts["count"] < _RUN else min(share, _TELLING / 2)
                     ranked.append((rank, finding))
                     unexplained -= rank
         if is_large and unexplained > 1 - _EXPLAINED:
-            where = _where_misfit(series, estimate, residual)
+            where = _where_misfit(fit, residual)
             finding = catalogue.SERIES_MISFIT(misfit=misfit, noise=noise, where=where)
             ranked.append((_TELLING, finding))
     return findings + [finding for _, finding in sorted(ranked, key=lambda each: -each[0])]
@@ -101,6 +141,10 @@ def during(series: Series, stretches: Sequence[Stretch]) -> str:
     spans = [f"from {_moment(series, start)} to {_moment(series, stop)}" for start, stop in longest]
     more = len(stretches) - _MOST_NAMED
     return " and ".join(spans) + f" and {more} more times" * (more > 0)
+
+
+def _place(series: Series, point: Floats) -> str:
+    return f"x = {point[0]:g}" if len(point) == 1 else f"({places.point(series.space, point)})"
 
 
 def _moment(series: Series, time: float) -> str:
@@ -154,7 +198,7 @@ def _leads(sensor: Sensor, other: Sensor) -> bool:
 
 def _sparse_readings(model: DiscreteModel, series: Series) -> Iterator[Finding]:
     """Warn if a logged end is read too seldom for its own swings, or for the daily wave."""
-    if not len(model.logged) or len(series.sensors) < 3:
+    if not model.logged.any() or len(series.sensors) < 3:
         return
     end, beside = max(series.sensors[:2], series.sensors[:-3:-1], key=lambda s: s[0].values.std())
     if len(end.times) < _RUN:
@@ -185,9 +229,9 @@ def _unresolved_sensors(model: DiscreteModel, series: Series) -> Iterator[Findin
         yield catalogue.UNRESOLVED_SENSORS(width=width, distance=distance)
 
 
-def _stretches_set_aside(series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
+def _stretches_set_aside(fit: SeriesFit) -> Iterator[Finding]:
     """Warn of outliers in runs, which are an event that the fit has left out."""
-    outliers = np.array([(each["t"], each["x"]) for each in estimate.fits[0].outliers or ()])
+    series, outliers = fit.series, np.array([(each["t"], each["x"]) for each in fit.outliers])
     in_runs = []
     for sensor in series.sensors if len(outliers) else ():
         own = outliers[outliers[:, 1] == sensor.position]
@@ -198,7 +242,7 @@ def _stretches_set_aside(series: Series, estimate: SeriesEstimate) -> Iterator[F
     stretches = [Stretch(run[0, 0], run[-1, 0]) for run in _runs(rows, _RUN * series.pause)]
     positions = np.unique(rows[:, 1])
     mend = "Check whether a sensor lay in air, or was scoured free or frozen."
-    if estimate.band.space is series.space:
+    if fit.estimate.band.space is series.space:
         mend = f"A flood looks like that: use --varies t. {mend}"
     yield catalogue.STRETCH_SET_ASIDE(
         count=len(rows),
@@ -213,10 +257,8 @@ def _runs(rows: Floats, longest_pause: float) -> list[Floats]:
     return np.split(rows, np.flatnonzero(np.diff(rows[:, 0]) > longest_pause) + 1)
 
 
-def _of_fault(
-    model: DiscreteModel, series: Series, estimate: SeriesEstimate, fault: Fault
-) -> Finding:
-    evidence = _evidence(model, estimate, fault)
+def _of_fault(fit: SeriesFit, fault: Fault) -> Finding:
+    model, series, evidence = fit.model, fit.series, _evidence(fit, fault)
     when = during(series, [fault.stretch]) if fault.stretch else ""
     if fault.kind == "diffusivity":
         factor = np.exp(fault.sizes[0])
@@ -230,12 +272,12 @@ def _of_fault(
     if fault.kind == "episode" and len(fault.positions) > 1:
         return catalogue.PROBE_EPISODE(when=when, evidence=evidence)
     if fault.kind == "episode":
-        behaviour = _behaviour(series, estimate, fault)
+        behaviour = _behaviour(series, fault)
         return catalogue.SENSOR_EPISODE(
             position=fault.positions[0], when=when, behaviour=behaviour, evidence=evidence
         )
     sizes = [
-        f"{_duration(model, size, '+') if fault.kind == 'clock' else f'{size:+.2g}'} at x = {x:g}"
+        f"{_duration(model, size, '+') if fault.kind == 'delay' else f'{size:+.2g}'} at x = {x:g}"
         for size, x in zip(fault.sizes, fault.positions)
     ]
     against = ", against the outer sensors" * (len(sizes) > 1)
@@ -246,12 +288,13 @@ def _name_of_d(model: DiscreteModel) -> str:
     return "conductivity" if model.problem.is_heat else "diffusivity"
 
 
-def _evidence(model: DiscreteModel, estimate: SeriesEstimate, fault: Fault) -> str:
+def _evidence(fit: SeriesFit, fault: Fault) -> str:
     """Say how much a fault explains, what it does to the drift, and what else would do as well."""
+    model, estimate = fit.model, fit.estimate
     words = f"That explains {fault.share:.0%} of the misfit."
     if fault.widens_band and estimate.band.mean and estimate.convergence.converged:
         drift = estimate.band.mean.value + fault.shift * model.speed
-        which = "it" if fault is estimate.opinions.faults[0] else "it and the faults above"
+        which = "it" if fault is fit.faults[0] else "it and the faults above"
         words += (
             f" Without {which} the mean drift is {drift:.3g} ± "
             f"{fault.half_width * model.speed:.2g}, and the band was widened to hold that."
@@ -269,7 +312,7 @@ def _named(model: DiscreteModel, fault: Fault) -> str:
     return f"{_SENSOR_FAULTS[fault.kind][1]} of the sensor at x = {positions}"
 
 
-def _behaviour(series: Series, estimate: SeriesEstimate, fault: Fault) -> str:
+def _behaviour(series: Series, fault: Fault) -> str:
     """Say whether the sensor swings more or less in its episode than the others would suggest."""
     assert fault.stretch is not None
     ratios: dict[float, float] = {}
@@ -286,12 +329,13 @@ def _behaviour(series: Series, estimate: SeriesEstimate, fault: Fault) -> str:
     return "It may have lain in air, or scour or a deposit may have changed its depth."
 
 
-def _where_misfit(series: Series, estimate: SeriesEstimate, residual: Floats) -> str:
+def _where_misfit(fit: SeriesFit, residual: Floats) -> str:
     """Say which sensor and which stretch of time hold most of the squared misfit."""
-    times, shares = series.times[estimate.inner], residual**2 / (residual @ residual)
-    by_sensor = np.bincount(series.sensor_of[estimate.inner], shares)
-    position = series.sensors[by_sensor.argmax()].position
-    words = f"The sensor at x = {position:g} holds {by_sensor.max():.0%} of it"
+    series = fit.series
+    times, shares = series.times[fit.inner], residual**2 / (residual @ residual)
+    by_sensor = np.bincount(series.sensor_of[fit.inner], shares)
+    position = _place(series, series.positions[by_sensor.argmax()])
+    words = f"The sensor at {position} holds {by_sensor.max():.0%} of it"
     if (stretch := worst_stretch(times, residual)) is None:
         return f"{words}, and it is spread over the whole record."
     return (
@@ -300,14 +344,14 @@ def _where_misfit(series: Series, estimate: SeriesEstimate, residual: Floats) ->
 
 
 def _outliers(
-    series: Series, estimate: SeriesEstimate, residual: Floats, noise: float, least: float
+    fit: SeriesFit, residual: Floats, noise: float, least: float
 ) -> Iterator[tuple[float, Finding]]:
     """Warn of readings far from the fit, with their share of the squared misfit."""
     sigma = max(np.median(np.abs(residual)) / QUARTILE, noise)
     is_far = np.abs(residual) > max(_OUTLYING * sigma, least)
     if is_far.any():
         worst = np.abs(residual).argmax()
-        x, time = series.x[estimate.inner][worst], series.times[estimate.inner][worst]
-        position = f"x = {x:g}, {_moment(series, time)}"
+        x, time = fit.series.points[fit.inner][worst], fit.series.times[fit.inner][worst]
+        position = f"{_place(fit.series, x)}, {_moment(fit.series, time)}"
         finding = catalogue.OUTLIERS(count=is_far.sum(), position=position, size=residual[worst])
         yield float(residual[is_far] @ residual[is_far] / (residual @ residual)), finding

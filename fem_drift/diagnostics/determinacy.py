@@ -10,6 +10,7 @@ from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import places
+from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.layers import jumps_on_line
 from fem_drift.method import Experiment
 from fem_drift.monotone.reconstruction import MonotoneEstimate
@@ -38,10 +39,9 @@ class Determinacy(NamedTuple):
     findings: list[Finding]
 
 
-def of_band(estimate: BayesEstimate, experiments: Sequence[Experiment]) -> Determinacy:
+def of_band(estimate: BayesEstimate, model: DiscreteModel) -> Determinacy:
     """Trust the drift where its band is narrow, and warn of the rest."""
-    model, findings = experiments[0].model, []
-    space = model.space
+    space, findings = model.space, []
     drift, upper = (space.at_nodes(f) for f in (estimate.drift, estimate.band.upper))
     half_width, typical = (upper - drift).max(axis=0), max(space.rms(drift), model.least_drift)
     narrowest = -space.layout.max(drift - upper)

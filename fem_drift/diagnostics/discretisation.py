@@ -17,6 +17,8 @@ from fem_drift.method import Convergence
 
 #: The share of the drift by which the time steps may move it without a warning.
 _TIME_ERROR = 0.01
+#: That for a short cut, whose error counts as this much once it is half the noise.
+_SHORT_CUT_ERROR = 0.0025
 #: The same for the part that varies from node to node, on an interval and on coarser 2-D meshes.
 _UNRESOLVED_ON_LINE, _UNRESOLVED = 0.02, 0.05
 
@@ -31,6 +33,8 @@ def of_solution(models: Sequence[DiscreteModel], convergence: Convergence) -> It
         yield catalogue.COARSE_TIME_STEPS(
             steps=convergence.stepping.steps, share=convergence.time_error
         )
+    if convergence.short_cut_error > _SHORT_CUT_ERROR:
+        yield catalogue.INEXACT_SHORT_CUT()
     for points in map(jumps_in_cells, models):
         if len(points):
             yield catalogue.LAYER_INSIDE_A_CELL(position=places.point(models[0].space, points[0]))

@@ -117,7 +117,7 @@ def stated_noise(data: Observations) -> Iterator[Finding]:
 def too_few_to_test(observed: Sequence[Observations]) -> Iterator[Finding]:
     """Warn where a misfit of a constant drift would pass for noise, as nothing else shows σ."""
     count = max(each.positions for each in observed)
-    if count < _FEW[1] and not any(each.sigma or each.times is not None for each in observed):
+    if count < _FEW[1] and not any(each.sigma for each in observed):
         yield catalogue.FEW_SAMPLES(count=count)
 
 
@@ -179,7 +179,7 @@ def agreement(
 def _hides_misfit(data: Observations) -> bool:
     """Whether samples in 2-D or 3-D are so sparse that their scatter is no measure of the noise."""
     is_sparse = data.space.dimension > 1 and data.positions < _FEW[data.space.dimension]
-    return is_sparse and not data.sigma and data.times is None and data.exact is None
+    return is_sparse and not data.sigma and data.exact is None
 
 
 def _largest_of(count: int) -> float:

@@ -1,59 +1,86 @@
 """Run every check on an estimate, and put the warnings in order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fem_drift.bayes.estimate import BayesEstimate
-from fem_drift.data.observations import Comparison
-from fem_drift.diagnostics import determinacy, discretisation, measurements, tables, unknowns
+from fem_drift.data.observations import Comparison, Observations
+from fem_drift.data.series import Series
+from fem_drift.diagnostics import causes, determinacy, discretisation, measurements, series, tables
+from fem_drift.diagnostics import unknowns as named_unknowns
 from fem_drift.diagnostics.catalogue import COARSE_MESH, OSCILLATING_DRIFT, Finding
+from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.method import Experiment
 from fem_drift.monotone.reconstruction import MonotoneEstimate
 
 
 def review(
-    experiments: Sequence[Experiment],
+    models: Sequence[DiscreteModel],
+    data: Sequence[Observations | Series],
     estimate: MonotoneEstimate | BayesEstimate,
-    comparisons: Sequence[Comparison],
+    comparisons: dict[int, Comparison],
 ) -> list[Finding]:
-    """Every reason to doubt a drift: those of the computation first, then those of the data."""
-    models, observed = [each.model for each in experiments], [each.data for each in experiments]
-    converged, spacing = estimate.convergence.converged, None
+    """List every reason to doubt a drift.
+
+    Args:
+        models, data: Of each experiment. A profile holds only the samples that were fitted.
+        estimate: What a method made of them.
+        comparisons: Each profile beside its fit, by the number of its experiment.
+
+    Returns:
+        The causes of a series' misfit, then the doubts about the computation, then the others.
+    """
+
+    def of_experiment(k: int, findings: Iterable[Finding]) -> list[Finding]:
+        return [each.of_experiment(k + 1) if len(models) > 1 else each for each in findings]
+
+    profiles = {k: each for k, each in enumerate(data) if isinstance(each, Observations)}
+    observed, converged = list(profiles.values()), estimate.convergence.converged
+    first, spacing = list[Finding](), None
     if isinstance(estimate, BayesEstimate):
-        trusted, findings = determinacy.of_band(estimate, experiments)
-        findings += unknowns.review(estimate.band.unknowns)
+        fits = causes.series_fits(estimate)
+        first = [each for k, fit in fits.items() for each in of_experiment(k, causes.review(fit))]
+        if fits and models[0].space.dimension == 1:
+            trusted, findings = series.of_band(list(fits.values()))
+        else:
+            trusted, findings = determinacy.of_band(estimate, models[0])
+        findings += named_unknowns.review(estimate.band.unknowns)
     else:
-        trusted, findings = determinacy.of_monotone(estimate, experiments)
+        trusted, findings = determinacy.of_monotone(estimate, [*map(Experiment, models, observed)])
         # A smoothed drift is as rough as the data make it, and not as the mesh does.
         if not any(fit.smoothing for fit in estimate.fits):
-            spacing = max(data.spacing for data in observed)
+            spacing = max(each.spacing for each in observed)
 
-    if converged:
-        findings += measurements.oscillation(observed, estimate.drift, trusted)
-    has_band = isinstance(estimate, BayesEstimate)
-    # A constant drift needs samples nowhere in particular.
-    if isinstance(estimate, BayesEstimate) and estimate.band.prior_weight is None:
-        findings += measurements.too_few_to_test(observed)
-    else:
-        findings += measurements.coverage(observed, estimate.resolution, has_band)
-    logged = tables.of_problems(models)
-    findings += tables.gaps(logged)
-    findings += tables.faults([*logged, *(data.origin.facts for data in observed)])
-    findings += tables.spikes([*logged, *(data.origin.facts for data in observed)])
-    for k, (model, data) in enumerate(experiments if converged else ()):
-        own = [
-            *measurements.set_aside(data),
-            *measurements.stated_noise(data),
-            *measurements.boundary(estimate.fits[k].mismatch, data),
-            *measurements.agreement(model, data, comparisons[k], estimate.fits[k].errors),
+    if len(observed) == len(data):
+        has_band = isinstance(estimate, BayesEstimate)
+        findings += measurements.oscillation(observed, estimate.drift, trusted) if converged else ()
+        # A constant drift needs samples nowhere in particular.
+        if isinstance(estimate, BayesEstimate) and estimate.band.prior_weight is None:
+            findings += measurements.too_few_to_test(observed)
+        else:
+            findings += measurements.coverage(observed, estimate.resolution, has_band)
+    logged, files = tables.of_problems(models), [each.origin.facts for each in data]
+    # A robust fit has set the spikes of a series aside.
+    kept = [each for k, each in enumerate(files) if k in profiles or not estimate.fits[k].outliers]
+    findings += [
+        *tables.faults(logged + files),
+        *tables.gaps(logged),
+        *tables.spikes(logged + kept),
+    ]
+    for k, own in profiles.items() if converged else ():
+        checks = [
+            *measurements.set_aside(own),
+            *measurements.stated_noise(own),
+            *measurements.boundary(estimate.fits[k].mismatch, own),
+            *measurements.agreement(models[k], own, comparisons[k], estimate.fits[k].errors),
         ]
-        findings += [each.of_experiment(k + 1) for each in own] if len(models) > 1 else own
+        findings += of_experiment(k, checks)
 
     of_computation = [*discretisation.of_solution(models, estimate.convergence)]
-    causes = {each.kind for each in findings if each.kind.mimics_coarse_mesh}
-    if all(data.is_clean for data in observed):  # their swings may be true, and want resolving
-        causes.discard(OSCILLATING_DRIFT)
-    if causes:
+    mimics = {each.kind for each in first + findings if each.kind.mimics_coarse_mesh}
+    if all(each.is_clean for each in observed):  # their swings may be true, and want resolving
+        mimics.discard(OSCILLATING_DRIFT)
+    if mimics:
         findings = [each for each in findings if each.kind.name != COARSE_MESH]
-    elif converged:
+    elif converged and estimate.drift.function_space.mesh is models[0].space.mesh:
         of_computation += discretisation.of_mesh(models, estimate.drift, trusted, spacing)
-    return of_computation + findings
+    return first + of_computation + findings

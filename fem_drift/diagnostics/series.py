@@ -1,17 +1,18 @@
-"""Whether a series determines its drift, and the order of all its warnings."""
+"""Whether a series determines its drift."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fem_drift._typing import Floats, Mask
-from fem_drift.bayes.series.inference import SeriesEstimate
+from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.data.series import Series
 from fem_drift.data.stretches import Stretch
-from fem_drift.diagnostics import catalogue, causes, discretisation, tables, unknowns
+from fem_drift.diagnostics import catalogue, causes
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.diagnostics.causes import SeriesFit
+from fem_drift.diagnostics.determinacy import Determinacy
 from fem_drift.discrete import places
-from fem_drift.forward.assembly import DiscreteModel
 
 #: At this Péclet number between two sensors, 5% of a disturbance gets through against the flow.
 _STRONG = 3.0
@@ -30,53 +31,33 @@ _STRETCH, _FAR_WIDER = 0.03, 4
 _LONG_GAP = 10
 
 
-def review(model: DiscreteModel, series: Series, estimate: SeriesEstimate) -> list[Finding]:
-    """List every reason to doubt a drift from a series.
-
-    Args:
-        model: The problem that was fitted.
-        series: All readings, with those that a robust fit set aside.
-        estimate: The fit.
-
-    Returns:
-        The causes of a misfit, the most telling first, and then what may follow from them.
-    """
-    band, logged = estimate.band, tables.of_problems([model])
-    findings = causes.review(model, series, estimate)
-    findings += discretisation.of_solution([model], estimate.convergence)
-    own = [] if estimate.fits[0].outliers else [series.origin.facts]  # or else they are set aside
-    findings += tables.faults([*logged, series.origin.facts])
-    findings += [*tables.gaps(logged), *tables.spikes([*logged, *own])]
+def of_band(fits: Sequence[SeriesFit]) -> Determinacy:
+    """Find where some series on an interval leave their drift open, or outrun the mesh."""
+    model, estimate = fits[0].model, fits[0].estimate
+    band, findings = estimate.band, list[Finding]()
+    drift, upper = (band.space.at_nodes(each)[0] for each in (band.drift, band.upper))
+    is_known, order = upper - drift < np.abs(drift), band.space.line.order
     if not estimate.convergence.converged:
-        return findings
-    order = band.space.line.order
-    drift, upper = (band.space.at_nodes(each)[0, order] for each in (band.drift, band.upper))
-    findings += _of_band(model, series, estimate, drift, upper - drift)
-    if band.space is not series.space:
-        findings += _of_gaps(series, estimate)
-    findings += unknowns.review(band.unknowns)
+        return Determinacy(is_known, [])
+    findings += _of_width(fits, drift[order], (upper - drift)[order])
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
-    spacing = model.space.line.widths.max() / model.space.degree
-    fastest = np.max(np.abs(drift) * (upper - drift < np.abs(drift)))
-    peclet = fastest * spacing / model.nodal_diffusivity.min() / 2
-    if peclet > 1 and not any(each.kind.mimics_coarse_mesh for each in findings):
-        findings.append(catalogue.HIGH_CELL_PECLET(peclet=peclet))
-    return findings
+    if band.space is not model.space:
+        findings += _of_gaps(fits)
+        spacing = model.space.line.widths.max() / model.space.degree
+        peclet = np.max(np.abs(drift) * is_known) * spacing / model.nodal_diffusivity.min() / 2
+        if peclet > 1:
+            findings.append(catalogue.HIGH_CELL_PECLET(peclet=peclet))
+    return Determinacy(is_known, findings)
 
 
-def _of_band(
-    model: DiscreteModel,
-    series: Series,
-    estimate: SeriesEstimate,
-    drift: Floats,
-    half_width: Floats,
-) -> Iterator[Finding]:
-    space, inner = model.space, series.x[estimate.inner]
+def _of_width(fits: Sequence[SeriesFit], drift: Floats, half_width: Floats) -> Iterator[Finding]:
+    model, series, estimate = fits[0].model, fits[0].series, fits[0].estimate
+    space, inner = model.space, np.concatenate([each.series.x[each.inner] for each in fits])
     # Against the flow, the signal of an end gets only as far as diffusion carries it.
     distance = np.where(drift < 0, inner.min() - space.lower, space.upper - inner.max())
     peclet = np.abs(drift) * distance / model.typical_diffusivity
-    is_noise = estimate.feigned > _MOSTLY_NOISE
+    is_noise = estimate.spurious > _MOSTLY_NOISE
     is_loose = (half_width > _LOOSE * np.abs(drift)) | is_noise
     driven_end = np.sign(series.sensors[0].values.std() - series.sensors[-1].values.std())
     is_loose |= (drift * driven_end < 0) & (
@@ -85,7 +66,7 @@ def _of_band(
     is_strong = (peclet > _STRONG) & is_loose
     typical = max(np.sqrt(np.mean(drift**2)), model.least_drift)
     is_weak = half_width > max(typical, _USELESS * model.speed)
-    is_weak &= not estimate.opinions.faults  # or else that is why the band is wide
+    is_weak &= not any(each.faults for each in fits)  # or else that is why the band is wide
     is_wide = half_width > max(_FAR_WIDER * np.median(half_width), typical / 2)
     if is_strong.mean() > _STRETCH:
         yield catalogue.STRONG_FLUX(
@@ -100,17 +81,20 @@ def _of_band(
         yield catalogue.WIDE_BAND(where=where, half_width=half_width.max(), typical=typical)
 
 
-def _of_gaps(series: Series, estimate: SeriesEstimate) -> Iterator[Finding]:
+def _of_gaps(fits: Sequence[SeriesFit]) -> Iterator[Finding]:
     """Warn of times at which no inner sensor shows a drift that varies in time."""
+    series, estimate = fits[0].series, fits[0].estimate
     knots = estimate.band.space.line.nodes
-    times = np.r_[knots[0], series.times[estimate.inner], knots[-1]]
+    times = np.unique(
+        np.hstack([knots[[0, -1]], *(each.series.times[each.inner] for each in fits)])
+    )
     longest = max(min(estimate.resolution, _STRETCH * np.ptp(knots)), _LONG_GAP * series.pause)
     before = np.clip(np.searchsorted(times, knots) - 1, 0, len(times) - 2)
     if (is_unseen := np.diff(times)[before] > longest).any():
         yield catalogue.GAP_IN_A_SERIES(where=_where(series, estimate, is_unseen))
 
 
-def _where(series: Series, estimate: SeriesEstimate, marked: Mask) -> str:
+def _where(series: Series, estimate: BayesEstimate, marked: Mask) -> str:
     space = estimate.band.space
     if marked.all():
         return "throughout"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from fem_drift.bayes.constants import FittedConstant
+from fem_drift.bayes.inference.summary import FittedConstant
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
 

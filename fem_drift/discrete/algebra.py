@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fem_drift import _compat
 from fem_drift._typing import Floats
-from fem_drift.discrete.layout import Rows
+from fem_drift.discrete.layout import Layout, Rows
 from fem_drift.discrete.parallel import largest
 from fem_drift.discrete.solver_options import (
     GMRES_TYPES,
@@ -33,6 +33,7 @@ __all__ = [
     "columns_of",
     "default_options",
     "free",
+    "product",
     "rows_of",
     "stepping_options",
     "wrap",
@@ -97,6 +98,13 @@ class Operator:
     def transposed(self, y: Floats) -> Floats:
         """Return the product of the transpose with a vector, or with each row of an array."""
         return _each_row(self.comm, self.mat.multTranspose, y, self.shape[1])
+
+
+def product(layout: Layout, entries: Floats, rows: Floats) -> Floats:
+    """Apply the matrix with these entries on a layout's pattern to each row of an array."""
+    if layout.comm.size == 1:
+        return (layout.matrix(entries) @ rows.T).T
+    return Operator(layout.comm, layout.as_rows(entries)) @ rows
 
 
 def _each_row(comm: MPI.Comm, operation: Any, rows: Floats, length: int) -> Floats:

@@ -14,7 +14,7 @@ from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.separation import Separated
 from fem_drift.discrete.space import Space
-from fem_drift.forward.schemes import EULER, Scheme
+from fem_drift.forward.schemes import EULER, Scheme, Stepping
 from fem_drift.forward.switches import at_stages
 from fem_drift.forward.timeline import Timeline
 from fem_drift.problem.boundary import Flux, Gradient, Value
@@ -61,7 +61,7 @@ class DiscreteModel:
         exchange: The entries of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
-        logged: Such a vector for each end whose value is left to a series, from left to right.
+        logged: The unknowns whose value is left to a series.
         begin: The problem's time at this model's time zero. See ``between``.
         end: The time at which the data are read: T, or zero in the steady state.
         speed: D/L, the drift at which advection equals diffusion.
@@ -107,8 +107,7 @@ class DiscreteModel:
                 fitted.append(layout.mask(dofs))
         self.fixed = layout.mask(taken)
         self.fitted = np.array(fitted, dtype=float).reshape(len(fitted), layout.size)
-        ends = sorted(np.flatnonzero(logged), key=lambda unknown: layout.points[unknown, 0])
-        self.logged = np.equal.outer(ends, np.arange(layout.size)).astype(float)
+        self.logged = logged
 
     def _add_flux(self, part: Part) -> None:
         rule = FacetRule(self.space, part.facets)
@@ -254,16 +253,12 @@ class DiscreteModel:
         reaction = parallel.total(self.space.layout.comm, self.reaction_mass.sum())
         return abs(reaction) / self.space.volume + self.mean_capacity / self.final_time
 
-    def overlooks(self, times: Floats, follows_switches: bool = False) -> bool:
-        """Tell whether a pulse or a wave in the source or the boundary data passes unseen.
-
-        Args:
-            times: Those at which a solver samples them.
-            follows_switches: Whether it takes the stage values of ``loads`` and ``values``.
-        """
-        terms = self._sources + self._fluxes + self._values
+    def is_overlooked_by(self, stepping: Stepping) -> bool:
+        """Tell whether a pulse or a wave in a load or a boundary value falls between the stages."""
+        terms, scheme = self._sources + self._fluxes + self._values, stepping.scheme
         timelines = [term.timeline for term in terms if term.vector is None]
-        return any(each.overlooks(self.begin + times, follows_switches) for each in timelines)
+        times = self.begin + scheme.times(self.end, stepping.steps)
+        return any(each.overlooks(times, scheme is not EULER) for each in timelines)
 
     def loads(self, times: Floats, scheme: Scheme = EULER) -> Separated:
         """Return F + b at many times.

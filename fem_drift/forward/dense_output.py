@@ -1,4 +1,4 @@
-"""States and sensitivities between the time steps, by interpolation of the steps' ends."""
+"""States between the time steps, by interpolation of the steps' ends."""
 
 import numpy as np
 from scipy import sparse
@@ -6,7 +6,6 @@ from scipy import sparse
 from fem_drift._typing import Floats
 from fem_drift.data.polynomials import interpolation_matrix
 from fem_drift.forward.inputs import Inputs
-from fem_drift.forward.sensitivity import Tangents
 from fem_drift.forward.stepper import Run
 
 #: Cubics keep the order of the fourth-order scheme.
@@ -23,14 +22,13 @@ class DenseOutput:
     """Observes a solve, and adds each step's share to the snapshots.
 
     Attributes:
-        snapshots, sensitivities: As in a ``Solution``, once the solve has ended.
+        snapshots: As in a ``Solution``, once the solve has ended.
     """
 
-    def __init__(self, run: Run, times: Floats, tangents: Tangents | None, initial: Floats) -> None:
-        self._run, self._tangents, self._step = run, tangents, 0
+    def __init__(self, run: Run, times: Floats, initial: Floats) -> None:
+        self._run, self._step = run, 0
         self._weights = between_steps(run.inputs, times).tocsc()
         self.snapshots = np.zeros((len(times), run.model.space.layout.size))
-        self.sensitivities = np.zeros((len(times), *tangents.latest.shape)) if tangents else None
         self._add(initial)
 
     def __call__(self, stage: int, values: Floats) -> None:
@@ -42,5 +40,3 @@ class DenseOutput:
         entries = slice(*self._weights.indptr[self._step : self._step + 2])
         for time, weight in zip(self._weights.indices[entries], self._weights.data[entries]):
             self.snapshots[time] += weight * state
-            if self._tangents and self.sensitivities is not None:
-                self.sensitivities[time] += weight * self._tangents.latest

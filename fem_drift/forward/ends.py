@@ -54,7 +54,7 @@ def stated_ends(model: DiscreteModel) -> list[End]:
             else:
                 slope, datum = flux / flux_per_slope + 0.0, "u_x − q u/D" if is_total else "slope"
                 ends.append(End(side, unknown, False, slope, flux_per_slope * unit, datum))
-        elif not (model.fitted[:, unknown].any() or model.logged[:, unknown].any()):
+        elif not (model.fitted[:, unknown].any() or model.logged[unknown]):
             ends.append(End(side, unknown, True, model.final_values[unknown], unit, "value"))
     return ends
 

@@ -102,8 +102,8 @@ class FieldTangents:
         scheme: Scheme,
         options: Options | None,
     ) -> None:
-        self._model, self._changes, self._smooth = model, changes, smooth
-        self._sensors, self._scheme = sensors, scheme
+        self.model, self._changes, self._smooth = model, changes, smooth
+        self.sensors, self._scheme = sensors, scheme
         self._layout = layout = model.space.layout
         self._transport, self._free = Transport(model), ~model.fixed
         self._shift = 0.0 if model.steady else 1 / model.final_time
@@ -123,7 +123,7 @@ class FieldTangents:
             states: u at even times from zero to the end, or the steady u alone.
             wanted: The numbers of those states, rising.
         """
-        model, layout = self._model, self._layout
+        model, layout = self.model, self._layout
         entries = self._shift * model.inertia + model.operator + model.convection(drift)
         entries *= self._free[layout.rows]
         entries[layout.diagonal[model.fixed]] = model.stiffness[layout.diagonal[model.fixed]]
@@ -132,7 +132,7 @@ class FieldTangents:
         self._choose_adjoints(len(shapes) * len(self._changes))
         direct = np.reshape(
             [self._response(shape) for shape in shapes],
-            (len(shapes), len(self._changes), self._sensors.shape[0]),
+            (len(shapes), len(self._changes), self.sensors.shape[0]),
         )
         if model.steady:
             yield np.tensordot(amounts[0], direct, 1)
@@ -148,7 +148,7 @@ class FieldTangents:
 
     def _separated(self, states: Floats) -> tuple[Floats, Floats]:
         """The amounts of a few shapes that make the states, as far as the drift acts on them."""
-        model, layout = self._model, self._layout
+        model, layout = self.model, self._layout
         if len(states) == 1:
             return np.ones((1, 1)), states
         entries = model.stiffness
@@ -162,18 +162,18 @@ class FieldTangents:
 
     def _choose_adjoints(self, solves: int) -> None:
         """Solve for each sensor, if that is less work than so many forward solves."""
-        counts, comm = self._layout.comm.allgather(self._sensors.shape[0]), self._layout.comm
+        counts, comm = self._layout.comm.allgather(self.sensors.shape[0]), self._layout.comm
         self._adjoints, first = None, sum(counts[: comm.rank])
         self._own = slice(first, first + counts[comm.rank])
         if sum(counts) <= min(solves, _MOST_ADJOINTS) and self._solver.is_direct:
-            rows = self._sensors.transposed(np.eye(sum(counts))[:, self._own])
+            rows = self.sensors.transposed(np.eye(sum(counts))[:, self._own])
             self._adjoints = self._solver.solve(rows, transposed=True) * self._free
 
     def _read(self, loads: Floats) -> Floats:
         """K⁻¹ times each load, at the sensors."""
         if self._adjoints is not None:
             return self._layout.dot(loads, self._adjoints.T)[:, self._own]
-        return self._sensors @ self._solver.solve(loads * self._free)
+        return self.sensors @ self._solver.solve(loads * self._free)
 
     def _response(self, state: Floats) -> Floats:
         """K⁻¹ g at the sensors, for each δq."""
@@ -198,7 +198,7 @@ class FieldTangents:
 
     def _remainders(self, operator: Floats, basis: Floats, states: Floats) -> Iterator[Floats]:
         """s w − w′ at the time of each state, as (change, function of the basis)."""
-        scheme, steps, end = self._scheme, len(states) - 1, self._model.end
+        scheme, steps, end = self._scheme, len(states) - 1, self.model.end
         amounts, shapes = self._separated(states)
         loads = np.reshape(
             [self._tested(shape, basis) for shape in shapes],
@@ -208,7 +208,7 @@ class FieldTangents:
         amounts = interpolation_matrix(times, scheme.times(end, steps), 3) @ amounts
         stages = np.zeros((scheme.stages + 1, len(self._changes), len(basis)))
         first = np.tensordot(amounts[0], loads, 1)
-        if self._model.problem.initial_from == "steady":
+        if self.model.problem.initial_from == "steady":
             stages[0] = np.linalg.solve(operator.T, first.T).T
         yield self._shift * stages[0] - (first - stages[0] @ operator)
 

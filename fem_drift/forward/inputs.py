@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import EULER, Scheme
+from fem_drift.forward.schemes import Scheme
 
 
 class Inputs:
@@ -27,12 +27,6 @@ class Inputs:
         self._modes[0] += values.modes[0] - self.level * np.where(model.fixed, 1, model.decay)
         self.weights = np.hstack([loads.weights, values.weights[:, 1:]])[1:]
 
-    def overlooks(self) -> bool:
-        """Tell whether a pulse or a wave in the source or the boundary data passes unseen."""
-        return self.model.overlooks(self.times, follows_switches=self.scheme is not EULER)
-
-    def modes(self, fitted: Floats, nudge: Floats | float) -> Floats:
-        """Return the modes for these fitted boundary values, with a nudge on the constant one."""
-        modes = self._modes.copy()
-        modes[0] += fitted @ self.model.fitted + nudge
-        return modes
+    def modes(self, added: Floats) -> Floats:
+        """Return the modes, with boundary values and loads added to the constant one."""
+        return np.vstack([self._modes[0] + added, self._modes[1:]])

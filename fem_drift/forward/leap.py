@@ -68,25 +68,15 @@ class Leap:
             return None
         else:
             history = self._history(self._start, self._weights[:leapt], self._modes)
-            by_drift = None if initial is None else initial[: directions.size]
             averages = partial(self._averaged_stages, history)
-            if not (found := slow_modes.leap(self._run, drift, directions, by_drift, averages)):
+            if not (found := slow_modes.leap(self._run, drift, directions, initial, averages)):
                 return None
-            leapt, by_drift = found
-            state, by_value = history[leapt], self._by_fitted_values(leapt, initial)
-            sensitivities = np.vstack([by_drift, *by_value])
-            tangents = Tangents(
-                self._run, directions, sensitivities, slow_modes.changes(directions)
-            )
+            leapt, sensitivities = found
+            state, changes = history[leapt], slow_modes.changes(directions)
+            tangents = Tangents(self._run, directions, sensitivities, changes)
         weights = np.vstack(list(self._weights[leapt:]))
         profile, rate = self._stepper.march(state, weights, self._modes, tangents)
-        return profile + self._run.level, rate, tangents.latest[None] if tangents else None
-
-    def _by_fitted_values(self, steps: int, initial: Floats | None) -> list[Floats]:
-        fitted, always = self._run.model.fitted, np.ones_like(self._weights[:steps, :, :1])
-        starts = 0 * fitted if initial is None else initial[len(initial) - len(fitted) :]
-        loads = self._stepper.pin * fitted
-        return [self._after(start, always, load[None]) for start, load in zip(starts, loads)]
+        return profile + self._run.level, rate, tangents.latest if tangents else None
 
     def _averaged_stages(self, history: Floats, factors: Floats) -> Floats:
         """Sums over the first steps of each stage, for rows of factors: (stage, row, unknown)."""

@@ -132,6 +132,23 @@ class Stepping:
         return Stepping(self.scheme.name, other, other), 1 / abs((self.steps / other) ** order - 1)
 
 
+class NestedStepping(Stepping):
+    """Steps that end on the readings of a record, and still do when they are refined."""
+
+    MOST_AUTOMATIC_STEPS = 200_000
+
+    def __init__(self, scheme: str | None, steps: int | None, default_steps: int) -> None:
+        default_steps = min(default_steps, self.MOST_AUTOMATIC_STEPS)
+        super().__init__(scheme, steps, default_steps)
+        self.steps = default_steps if steps is None else self.steps
+
+    def refined(self) -> Stepping:
+        return NestedStepping(self.scheme.name, None, 2 * self.steps)
+
+    def for_comparison(self) -> tuple[Stepping, float]:
+        return Stepping(self.scheme.name, min(2 * self.steps, limits.STEPS), 0), 1.0
+
+
 def default_steps(dimension: int) -> int:
     """Steps that bring the time error of a smooth problem below that of the default mesh."""
     return 50 if dimension == 1 else 20

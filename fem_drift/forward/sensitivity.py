@@ -1,9 +1,10 @@
-"""The exact derivative of the discrete state with respect to the drift and fitted values.
+"""The exact derivative of the discrete state with respect to the drift.
 
 Differentiating a stage gives  (M/γτ + A + C(q)) δU = M δz/γτ − C(δq) U:  the same matrix, with
 a right side from the state. So the tangents ride along with the forward solve, on its factors.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ from fem_drift._typing import Floats, Indices
 from fem_drift.discrete.algebra import columns_of
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.stepper import Run
+
+#: Sees the sensitivities at the start and after each step: (direction, unknown).
+Watcher = Callable[[Floats], None]
 
 
 class Directions(NamedTuple):
@@ -44,6 +48,7 @@ class Tangents:
     Args:
         initial: The same at time zero, if the initial profile depends on the parameters.
         changes: What ``changes_of`` gives, if that is at hand.
+        watch: Sees ``latest`` at the start and after each step.
     """
 
     def __init__(
@@ -52,22 +57,24 @@ class Tangents:
         directions: Directions,
         initial: Floats | None = None,
         changes: sparse.csr_array | None = None,
+        watch: Watcher | None = None,
     ) -> None:
-        self._stepper, self._count, model = run.stepper, directions.size, run.model
+        self._stepper, model = run.stepper, run.model
         layout = model.space.layout
-        shape = directions.size + len(model.fitted), layout.size
+        shape = directions.size, layout.size
         self._stages = np.zeros((self._stepper.scheme.stages, *shape))
         self._past, self._load = np.zeros((2, *shape))
         self._blocks = [columns_of(stage) for stage in self._stages]
         self._past_block, self._load_block = columns_of(self._past), columns_of(self._load)
         self._product = self._stepper.inertia.mat.matMult(self._past_block)
-        self._fitted_loads = self._stepper.pin * model.fitted
         self._acts = (directions.members >= 0) & ~model.fixed
         self._targets = (directions.members * layout.size + np.arange(layout.size))[self._acts]
         self._convections = changes_of(model, directions) if changes is None else changes
         self.latest = self._stages[0]
         if initial is not None:
             self.latest[:] = initial
+        self._watch = watch or (lambda _: None)
+        self._watch(self.latest)
 
     def __call__(self, stage: int, state: Floats) -> None:
         stepper, stages = self._stepper, self._stages
@@ -77,5 +84,6 @@ class Tangents:
         self._load[:] = self._product.getDenseArray().T
         transports = (self._convections @ state)[self._acts.ravel()]
         self._load.reshape(-1)[self._targets] -= stepper.solver.scale * transports
-        self._load[self._count :] += self._fitted_loads
         stepper.solver.ksp.matSolve(self._load_block, self._blocks[(stage + 1) % len(stages)])
+        if stage + 1 == len(stages):
+            self._watch(self.latest)

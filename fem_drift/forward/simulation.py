@@ -152,7 +152,7 @@ def _settled(
     def overlooks(forward: Forward) -> bool:
         stages = begin + forward.stepping.scheme.times(span, forward.stepping.steps)
         misses_drift = timeline is not None and timeline.overlooks(stages, follows_switches=False)
-        return misses_drift or forward.overlooks_loads
+        return misses_drift or forward.overlooks(forward.stepping)
 
     if forward.is_steady or not forward.stepping.can_refine:
         return solve(forward), not forward.is_steady and overlooks(forward)

@@ -1,4 +1,4 @@
-"""The one interface to the forward model: states and sensitivities, at any times."""
+"""Solves on the whole finite element space, with the short cuts that suit each problem."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,7 +16,7 @@ from fem_drift.forward.leap import Leap, is_worth_leaping
 from fem_drift.forward.projection import ACCURACY, KrylovProjection, Task, is_worth_projecting
 from fem_drift.forward.resolvent import Resolvent
 from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.sensitivity import Directions, Tangents
+from fem_drift.forward.sensitivity import Directions, Tangents, Watcher
 from fem_drift.forward.slow_modes import SlowModes
 from fem_drift.forward.stepper import Observer, Run, Stepper, steps_of
 from fem_drift.problem.coefficients import Sampler, vector_fields
@@ -28,8 +28,7 @@ class Solution(NamedTuple):
     Attributes:
         profile, rate: u(T) and u_t(T).
         snapshots: u at the times asked for, or else at T: (time, unknown).
-        sensitivities: Their derivatives in each direction of the drift, and then by each fitted
-            boundary value: (time, parameter, unknown). ``None`` unless asked for.
+        sensitivities: The derivatives of u(T) in each direction of the drift, if asked for.
     """
 
     profile: Floats
@@ -41,8 +40,7 @@ class Solution(NamedTuple):
 class _Given(NamedTuple):
     """One experiment's part of a solve, with u at time zero and perhaps its sensitivities."""
 
-    fitted: Floats
-    nudge: Floats | float
+    added: Floats
     initial: Floats
     by_parameter: Floats | None
 
@@ -119,48 +117,44 @@ class Forward:
         return any(map(is_worth_projecting, self._inputs))
 
     @property
-    def overlooks_loads(self) -> bool:
-        """Whether a pulse or a wave falls between the stages, which no comparison would show."""
-        return any(inputs.overlooks() for inputs in self._inputs)
+    def takes_short_cuts(self) -> bool:
+        """Whether a solve for the states alone may leap or project."""
+        return self.heeds_accuracy or any(is_worth_leaping(each, None) for each in self._inputs)
+
+    def overlooks(self, stepping: Stepping) -> bool:
+        """Tell whether a pulse or a wave falls between the stages of some steps."""
+        return any(model.is_overlooked_by(stepping) for model in self.models)
 
     def restepped(self, stepping: Stepping) -> "Forward":
-        """The same experiments with other steps."""
+        """Return a solver for the same experiments with other steps."""
         other = Forward(self.models, stepping, self._options)
         other._tally, other._lasting, other.accuracy = self._tally, self._lasting, self.accuracy
-        return other
-
-    def with_models(self, models: Sequence[DiscreteModel]) -> "Forward":
-        """The same steps for other coefficients."""
-        other = Forward(models, self.stepping, self._options)
-        other._tally, other.accuracy = self._tally, self.accuracy
         return other
 
     def solve(
         self,
         drift: Floats | Sampler,
-        fitted: Sequence[Floats] | None = None,
+        added: Sequence[Floats] | None = None,
         *,
         times: Floats | None = None,
         directions: Directions | None = None,
-        nudges: Sequence[Floats | float] | None = None,
+        watch: Watcher | None = None,
     ) -> list[Solution]:
         """Solve every experiment.
 
         Args:
             drift: At the quadrature points, as (component, site), or a function of time for that.
-            fitted: For each experiment, the boundary values that its problem leaves to be fitted.
+            added: For each experiment, what to add to its boundary values and loads at all times.
             times: When to take snapshots.
             directions: The changes of a steady drift for which to find sensitivities. Those of
                 u(T) on an interval, for many directions and steps, are good to about 1e-3.
-            nudges: For each, what to add to its boundary values and loads at all times.
+            watch: Sees the sensitivities at time zero and after each step, if there are times.
         """
         self._tally[0] += len(self.models)
         givens = []
         for k in range(len(self.models)):
-            values, nudge = fitted[k] if fitted else np.empty(0), nudges[k] if nudges else 0.0
-            givens.append(
-                _Given(values, nudge, *self._initial(k, drift, values, directions, nudge))
-            )
+            own = added[k] if added else np.zeros(self.space.layout.size)
+            givens.append(_Given(own, *self._initial(k, drift, own, directions)))
         solutions: dict[int, Solution] = {}
         with np.errstate(over="ignore", invalid="ignore"):  # the solver's own check raises
             for leader in dict.fromkeys(self._lasting.leaders):
@@ -170,18 +164,18 @@ class Forward:
                 if not callable(drift) and directions is None:
                     solutions |= self._projected(leader, group, drift, times)
                 if leader not in solutions:
-                    solutions |= self._stepped(leader, group, drift, times, directions)
+                    solutions |= self._stepped(leader, group, drift, times, directions, watch)
         return [solutions[k] for k in range(len(self.models))]
 
     def _projected(
         self, leader: int, group: dict[int, _Given], drift: Floats, times: Floats | None
     ) -> dict[int, Solution]:
-        """Experiments with the same matrices on a Krylov space: all of them, or none."""
+        """Solve experiments with the same matrices on a Krylov space: all of them, or none."""
         if not is_worth_projecting(self._inputs[leader]):
             return {}
         tasks = [
-            Task(self._inputs[k], self._inputs[k].modes(fitted, nudge), initial, times)
-            for k, (fitted, nudge, initial, _) in group.items()
+            Task(self._inputs[k], self._inputs[k].modes(added), initial, times)
+            for k, (added, initial, _) in group.items()
         ]
         states = self._lasting.projections[leader](drift, tasks, self.accuracy) or []
         return {k: Solution(*state, None) for k, state in zip(group, states)}
@@ -193,8 +187,9 @@ class Forward:
         drift: Floats | Sampler,
         times: Floats | None,
         directions: Directions | None,
+        watch: Watcher | None,
     ) -> dict[int, Solution]:
-        """The same on the whole space."""
+        """Solve experiments with the same matrices on the whole space."""
         if leader not in self._steppers:
             self._steppers[leader] = Stepper(self.models[leader], self.stepping, self._options)
         stepper, solutions = self._steppers[leader], {}
@@ -204,11 +199,12 @@ class Forward:
             run, end = Run(self.models[k], stepper, self._inputs[k]), None
             may_leap = self.accuracy and times is None and is_worth_leaping(run.inputs, directions)
             if may_leap and not callable(drift):
-                leap = Leap(run, run.inputs.modes(given.fitted, given.nudge), given.initial)
+                leap = Leap(run, run.inputs.modes(given.added), given.initial)
                 slow_modes = self._lasting.slow_modes[leader]
                 end = leap.to_end(drift, directions, given.by_parameter, slow_modes)
             if end is None:
-                solutions[k] = _every_stage(run, given, drift, times, directions)
+                tangents = directions and Tangents(run, directions, given.by_parameter, watch=watch)
+                solutions[k] = _every_stage(run, given, drift, times, tangents)
             else:
                 profile, rate, sensitivities = end
                 solutions[k] = Solution(profile, rate, profile[None], sensitivities)
@@ -218,17 +214,16 @@ class Forward:
         self,
         experiment: int,
         drift: Floats | Sampler,
-        fitted: Floats,
+        added: Floats,
         directions: Directions | None,
-        nudge: Floats | float,
     ) -> tuple[Floats, Floats | None]:
         """u at time zero, and its sensitivities if it is a steady state and they are wanted."""
         start = self._lasting.starts[experiment]
         if start is None:
             return self.models[experiment].initial, None
         first = drift(np.zeros(1))[0] if callable(drift) else drift
-        (state,) = start.solve(first, [fitted], directions=directions, nudges=[nudge])
-        return state.profile, None if state.sensitivities is None else state.sensitivities[0]
+        (state,) = start.solve(first, [added], directions=directions)
+        return state.profile, state.sensitivities
 
 
 def _every_stage(
@@ -236,16 +231,14 @@ def _every_stage(
     given: _Given,
     drift: Floats | Sampler,
     times: Floats | None,
-    directions: Directions | None,
+    tangents: Tangents | None,
 ) -> Solution:
-    tangents = None if directions is None else Tangents(run, directions, given.by_parameter)
-    output = None if times is None else DenseOutput(run, times, tangents, given.initial)
+    output = None if times is None else DenseOutput(run, times, given.initial)
     following = run.following(drift) if callable(drift) else None
     observe = _in_turn(tangents, output, following)
-    profile, rate = run(given.fitted, observe, given.nudge, given.initial)
-    if output:
-        return Solution(profile, rate, output.snapshots, output.sensitivities)
-    return Solution(profile, rate, profile[None], tangents.latest[None] if tangents else None)
+    profile, rate = run(given.added, observe, given.initial)
+    snapshots = output.snapshots if output else profile[None]
+    return Solution(profile, rate, snapshots, tangents.latest if tangents else None)
 
 
 def _in_turn(*observers: Observer | None) -> Observer | None:

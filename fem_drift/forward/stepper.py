@@ -84,16 +84,21 @@ class Stepper:
         )
         return max(spreads) <= _MOST_CONTRAST and not is_short
 
-    def suits(self, model: DiscreteModel) -> bool:
-        """Whether another experiment has this same matrix."""
-        return self.model.has_matrices_of(model)
-
     def factorise(self, drift: Floats) -> None:
         """Take the drift at the quadrature points."""
-        self.solver.factorise(self._base + self.model.convection(drift) * self.free_entries)
+        self.take_convection(self.model.convection(drift))
+
+    def take_convection(self, entries: Floats) -> None:
+        """Take the entries of C(q)."""
+        self.solver.factorise(self._base + entries * self.free_entries)
 
     def march(
-        self, start: Floats, weights: Floats, modes: Floats, observe: Observer | None
+        self,
+        start: Floats,
+        weights: Floats,
+        modes: Floats,
+        observe: Observer | None,
+        verify: bool = True,
     ) -> tuple[Floats, Floats]:
         """u(T) and u_t(T) from ``start``, with ``weights[k] @ modes`` as stage k's scaled load.
 
@@ -110,7 +115,8 @@ class Stepper:
             solve(right_side, unknown)
             if observe:
                 observe(i, stage)
-        self.solver.verify(right_side, unknown)
+        if verify:
+            self.solver.verify(right_side, unknown)
         return stage.copy(), self._shift * (stage - past)
 
 
@@ -125,20 +131,16 @@ class Run:
         self.level, self.times = self.inputs.level, self.inputs.times
 
     def __call__(
-        self,
-        fitted: Floats,
-        observe: Observer | None = None,
-        nudge: Floats | float = 0.0,
-        initial: Floats | None = None,
+        self, added: Floats, observe: Observer | None, initial: Floats
     ) -> tuple[Floats, Floats]:
-        """u(T) and u_t(T) for the stepper's current drift and these fitted boundary values.
+        """Return u(T) and u_t(T) for the stepper's current drift.
 
         Args:
-            nudge: Added at all times to the boundary values, and elsewhere to the load.
-            initial: u at time zero, in place of the model's.
+            added: Added at all times to the boundary values, and elsewhere to the load.
+            observe: Sees each stage.
+            initial: u at time zero.
         """
-        modes = self.stepper.row_scales * self.inputs.modes(fitted, nudge)
-        start = (self.model.initial if initial is None else initial) - self.level
+        start, modes = initial - self.level, self.stepper.row_scales * self.inputs.modes(added)
         profile, rate = self.stepper.march(start, self.inputs.weights, modes, observe)
         return profile + self.level, rate
 

@@ -1,36 +1,43 @@
 """How far the time steps move a drift, and more of them where that is too far."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TypeVar
 
-from fem_drift.forward.solver import Forward, Solution
+from fem_drift.forward.schemes import Stepping
 
 logger = logging.getLogger(__name__)
 
+States = TypeVar("States")
+
 
 def resolve_time(
-    forward: Forward,
-    states: Sequence[Solution],
-    solve: Callable[[Forward], Sequence[Solution]],
-    effect: Callable[[Sequence[Solution], Sequence[Solution]], float],
+    stepping: Stepping,
+    states: States,
+    solve: Callable[[Stepping], States],
+    effect: Callable[[States, States], float],
+    overlooks: Callable[[Stepping], bool],
     target: float,
-) -> tuple[Forward, float]:
+) -> tuple[Stepping, float]:
     """Estimate the time error of a drift, and double the steps while that is allowed and needed.
 
-    Steps that overlook part of a load count as an error of one.
-
     Args:
-        states: ``solve(forward)``, for the drift in question.
+        stepping: The steps so far.
+        states: ``solve(stepping)``.
+        solve: Finds the states of the drift in question.
         effect: The relative change in the drift when one set of states replaces another.
+        overlooks: Whether some steps miss part of a load, which counts as an error of one.
+        target: The error that will do.
+
+    Returns:
+        The steps, which are the given ones if those will do, and their error.
     """
-    if forward.is_steady:
-        return forward, 0.0
-    other, factor = forward.stepping.for_comparison()
-    error = max(factor * effect(states, solve(forward.restepped(other))), forward.overlooks_loads)
-    while error > target and forward.stepping.can_refine:
-        forward = forward.restepped(forward.stepping.refined())
-        logger.info("Refining to %d time steps", forward.stepping.steps)
-        coarse, states = states, solve(forward)
+    other, factor = stepping.for_comparison()
+    error = max(factor * effect(states, solve(other)), overlooks(stepping))
+    while error > target and stepping.can_refine:
+        stepping = stepping.refined()
+        logger.info("Refining to %d time steps", stepping.steps)
+        coarse, states = states, solve(stepping)
         # At second order, half the step leaves a third of the difference as the error.
-        error = max(effect(states, coarse) / 3, forward.overlooks_loads)
-    return forward, error
+        error = max(effect(states, coarse) / 3, overlooks(stepping))
+    return stepping, error

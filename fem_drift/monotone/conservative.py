@@ -61,7 +61,7 @@ class ConservativeMap:
     def __init__(self, derivatives: Derivatives, weights: Floats) -> None:
         self.space = space = derivatives.space
         experiments = list(zip(derivatives.models, derivatives.profiles))
-        self.fitted = [model.fitted_values(g) for model, g in experiments]
+        self.fitted = [model.fitted_values(g) @ model.fitted for model, g in experiments]
         self._weights = weights / weights.max()
         self._balances = [_Balance(model, g) for model, g in experiments]
         self._splines = _splines(space.line)

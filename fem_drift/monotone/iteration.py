@@ -10,6 +10,7 @@ import numpy as np
 from fem_drift._typing import Floats
 from fem_drift.errors import SolveError
 from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward, Solution
 from fem_drift.forward.time_error import resolve_time
 from fem_drift.method import Convergence, Settings
@@ -60,6 +61,9 @@ class _Iteration:
 
     def solve(self, forward: Forward, drift: Floats) -> list[Solution]:
         return forward.solve(self.K.at_quadrature(drift), self.K.fitted)
+
+    def solve_with_steps(self, forward: Forward, drift: Floats, steps: Stepping) -> list[Solution]:
+        return self.solve(forward.restepped(steps), drift)
 
     def accuracy_for(self, error: float, drift: Floats) -> float:
         """Return the accuracy of a forward solve that leaves this relative error in K."""
@@ -142,11 +146,19 @@ def iterate(
             break
         solutions = iteration.solve(forward, drift)
         profiles = [solution.profile for solution in solutions]
-        solve, effect = partial(iteration.solve, drift=drift), partial(iteration.effect, drift)
-        refined, time_error = resolve_time(forward, solutions, solve, effect, _TIME_ERROR)
-        if refined is forward:
+        if forward.is_steady:
             break
-        forward = refined
+        stepping, time_error = resolve_time(
+            forward.stepping,
+            solutions,
+            partial(iteration.solve_with_steps, forward, drift),
+            partial(iteration.effect, drift),
+            forward.overlooks,
+            _TIME_ERROR,
+        )
+        if stepping is forward.stepping:
+            break
+        forward = forward.restepped(stepping)
     convergence = Convergence(
         reason,
         iteration.history,

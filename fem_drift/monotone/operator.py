@@ -63,7 +63,7 @@ class FixedPointMap:
     def __init__(self, derivatives: Derivatives, weights: Floats) -> None:
         self.space = space = derivatives.space
         models, layout, drifts = derivatives.models, space.layout, space.drifts
-        self.fitted = [m.fitted_values(g) for m, g in zip(models, derivatives.profiles)]
+        self.fitted = [m.fitted_values(g) @ m.fitted for m, g in zip(models, derivatives.profiles)]
         least_squares = len(models) > 1
         self._weights, self._nodal = weights / weights.max(), fem.Function(space.V)
         # One pair of forms serves every experiment, with its g and its side of the equation.

@@ -1,8 +1,10 @@
 """Evaluate what a user gave as a coefficient, at sites in the mesh and at times."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -139,6 +141,16 @@ class Field:
         )
         self._expressions: dict[bytes, fem.Expression] = {}
         self._normal: fem.Function | None = None
+        self._setting: Callable[[], AbstractContextManager[None]] = nullcontext
+        self._factor = 1.0
+
+    def within(
+        self, setting: Callable[[], AbstractContextManager[None]], factor: float = 1.0
+    ) -> "Field":
+        """Return a copy that is evaluated in a context, and multiplied by a factor."""
+        other = copy.copy(self)
+        other._setting, other._factor = setting, factor
+        return other
 
     def _check_ufl(self, value: ufl.core.expr.Expr, terminals: list[ufl.core.expr.Expr]) -> None:
         has_arguments = any(isinstance(each, ufl.Argument) for each in terminals)
@@ -185,9 +197,11 @@ class Field:
         """
         value, comm = self._value, self._domain.comm
         if isinstance(value, Real) and math.isfinite(value):
-            return lambda times: np.broadcast_to(float(value), (len(times), sites.count))
+            return lambda times: np.broadcast_to(
+                self._factor * float(value), (len(times), sites.count)
+            )
         if isinstance(value, Formula):
-            with collectively(comm), np.errstate(all="ignore"):
+            with collectively(comm), np.errstate(all="ignore"), self._setting():
                 evaluate = value.at(sites.x)
         elif not isinstance(value, ufl.core.expr.Expr):
             evaluate = self._in_turn(lambda: value(sites.x.copy()) if callable(value) else value)
@@ -197,8 +211,10 @@ class Field:
             evaluate = self._in_turn(partial(self._evaluate, self._compile(sites), sites))
 
         def sample(times: Floats) -> Floats:
-            with collectively(comm), np.errstate(all="ignore"):
-                return self._checked(evaluate(times[:, None]), sites, times)
+            with collectively(comm), np.errstate(all="ignore"), self._setting():
+                values = self._checked(evaluate(times[:, None]), sites, times)
+                # The product is a copy. The values may be a view of a Constant that is reset.
+                return values if self._setting is nullcontext else self._factor * values
 
         return sample
 

@@ -3,8 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from types import EllipsisType
@@ -32,7 +31,7 @@ from fem_drift.problem.boundary import (
 )
 from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.units import Units
-from fem_drift.problem.unknowns import Unknown, checked, trying, unused
+from fem_drift.problem.unknowns import Unknown, checked, unused
 
 #: What may stand for the initial profile.
 INITIAL_WORDS = ("data", "steady")
@@ -135,13 +134,9 @@ class Definition:
         fields += [field for part in self.parts for field in (*part.fields, part.transfer) if field]
         return any(field.holds(constant) for field in fields)
 
-    @contextmanager
-    def setting(self, values: Mapping[str, float]) -> Iterator[None]:
-        """Try values for some unknowns. A model for them must be made and used in the block."""
-        with ExitStack() as trials:
-            for name, value in values.items():
-                trials.enter_context(trying(self.unknowns[name], value))
-            yield
+    def is_unknown(self, field: Field) -> bool:
+        """Tell whether one of the coefficients depends on any of the unknowns."""
+        return any(field.holds(each.constant) for each in self.unknowns.values())
 
     @property
     def uses_data(self) -> bool:
@@ -240,10 +235,6 @@ class Definition:
         return parts
 
     def _check_logged(self, name: str) -> None:
-        if self.space.dimension > 1:
-            raise InputError(
-                f"{name} can be 'data' only at an end of an interval. Give an expression."
-            )
         if self.steady:
             raise InputError(
                 f"{name} is 'data', which follows a sensor over time, in a steady problem. Use "

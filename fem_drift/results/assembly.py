@@ -6,82 +6,83 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_drift.bayes.estimate import BayesEstimate, Interval
-from fem_drift.bayes.inference import ProfileEstimate
-from fem_drift.bayes.series.inference import SeriesEstimate
+from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.inference.summary import Interval
+from fem_drift.bayes.observe.profile import ProfileObservation
+from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.data.calendar import Calendar
-from fem_drift.data.logged import Logged
-from fem_drift.data.observations import Comparison
+from fem_drift.data.observations import Comparison, Observations
 from fem_drift.data.samples import Origin
 from fem_drift.data.series import Series
 from fem_drift.diagnostics import assumptions, tables
-from fem_drift.diagnostics import series as series_diagnostics
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.diagnostics.review import review
 from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.method import Estimate, Experiment, ExperimentFit, Settings
+from fem_drift.method import Estimate, ExperimentFit, Settings
 from fem_drift.monotone.reconstruction import MonotoneEstimate
 from fem_drift.results.result import Details, Record, Result
 
 
-def of_profiles(
-    experiments: Sequence[Experiment],
+def result_of(
+    models: Sequence[DiscreteModel],
+    data: Sequence[Observations | Series],
     settings: Settings,
     estimate: BayesEstimate | MonotoneEstimate,
     is_single: bool,
-    calendar: Calendar | None = None,
 ) -> Result:
-    """The result of either method from final profiles, or from series in 2-D and 3-D."""
-    if isinstance(estimate, ProfileEstimate):  # judge the fit by the samples that it rests on
-        experiments = [
-            Experiment(each.model, data) for each, data in zip(experiments, estimate.inliers)
-        ]
-    comparisons = [
-        each.data.compare(fit.profile if fit.history is None else fit.history)
-        for each, fit in zip(experiments, estimate.fits)
-    ]
-    records = [_record(*each, calendar) for each in zip(experiments, estimate.fits, comparisons)]
-    findings = review(experiments, estimate, comparisons)
-    models = [each.model for each in experiments]
+    """Review an estimate of either method, and put its result together.
+
+    Args:
+        models, data: Of each experiment.
+        settings, estimate: What the method took and returned.
+        is_single: Whether the user passed one problem, and not a sequence.
+    """
+    data, records, comparisons = list(data), [], {}
+    observations = estimate.observations if isinstance(estimate, BayesEstimate) else data
+    has_series = any(isinstance(each, Series) for each in data)
+    for k, (model, observed, fit) in enumerate(zip(models, observations, estimate.fits)):
+        if isinstance(observed, SeriesObservation):
+            records.append(_series_record(observed, fit))
+            continue
+        # The fit is judged by the samples that it rests on.
+        own = observed.data if isinstance(observed, ProfileObservation) else observed
+        assert isinstance(own, Observations)
+        data[k], comparisons[k] = own, own.compare(fit.profile)
+        records.append(_profile_record(model, own, fit, comparisons[k], has_series))
+    findings = review(models, data, estimate, comparisons)
+    calendars = {each.calendar for each in data if isinstance(each, Series)}
+    calendar = calendars.pop() if len(calendars) == 1 else None
     return _result(models, settings, estimate, records, findings, is_single, calendar)
 
 
-def of_series(
-    model: DiscreteModel,
-    series: Series,
-    settings: Settings,
-    estimate: SeriesEstimate,
-    is_single: bool,
-) -> Result:
-    """The result from readings at many times."""
-    residual, count = (series.y - estimate.predicted)[estimate.inner], len(estimate.inliers.y)
-    facts = _facts(model, series.origin, estimate.fits[0]) | {
+def _series_record(observation: SeriesObservation, fit: ExperimentFit) -> Record:
+    series, aside, calendar = observation.whole, observation.set_aside, observation.whole.calendar
+    assert fit.errors is not None and fit.predicted is not None
+    count = len(series.y) - (0 if aside is None else int(aside.sum()))
+    positions = series.positions if series.space.dimension > 1 else series.positions[:, 0]
+    facts = _facts(observation.model, series.origin, fit) | {
         "samples": count,
         "dropped": series.origin.dropped,
         "independent": count,
-        "correlation_length": estimate.errors.length,
+        "correlation_length": fit.errors.length * fit.errors.count,
         "weighted": isinstance(series.sigma, np.ndarray),
-        "misfit_rms": _rms(residual),
-        "sensors": [sensor.position for sensor in series.sensors],
-        **_span(series.times, series.calendar),
+        "misfit_rms": _rms((series.y - fit.predicted)[observation.is_fitted]),
+        "sensors": positions.tolist(),
+        "span": series.times[[0, -1]].tolist(),
+        "start": calendar and str(calendar.dates(np.zeros(1))[0]),
     }
-    table = np.column_stack(
-        [series.times, series.x, series.y, estimate.predicted, np.ones_like(series.y)]
-    )
-    record = Record(table, False, series.origin, facts, has_times=True)
-    findings = series_diagnostics.review(model, series, estimate)
-    return _result([model], settings, estimate, [record], findings, is_single, series.calendar)
+    columns = series.times, series.points, series.y, fit.predicted, np.ones_like(series.y)
+    return Record(np.column_stack(columns), False, series.origin, facts, has_times=True)
 
 
-def _span(times: np.ndarray, calendar: Calendar | None) -> dict[str, Any]:
-    start = calendar and str(calendar.dates(np.zeros(1))[0])
-    return {"span": times[[0, -1]].tolist(), "start": start}
-
-
-def _record(
-    experiment: Experiment, fit: ExperimentFit, comparison: Comparison, calendar: Calendar | None
+def _profile_record(
+    model: DiscreteModel,
+    data: Observations,
+    fit: ExperimentFit,
+    comparison: Comparison,
+    timed: bool,
 ) -> Record:
-    model, data = experiment
+    """Describe a profile. Beside a series it is ``timed``, so that all tables have like columns."""
     independent = data.count if data.used is data.kept else len(data.used.y)
     facts = _facts(model, data.origin, fit) | {
         "samples": data.count,
@@ -92,10 +93,9 @@ def _record(
         "misfit_rms": comparison.misfit,
     }
     is_spread = model.space.layout.comm.size > 1 and not data.is_complete and data.exact is None
-    if isinstance(data, Logged):
-        facts |= {"sensors": data.sensors.tolist(), **_span(np.asarray(data.times), calendar)}
     table = data.table(fit.profile, comparison.predicted)
-    return Record(table, is_spread, data.origin, facts, has_times=data.times is not None)
+    table = np.insert(table, 0, model.end, axis=1) if timed else table
+    return Record(table, is_spread, data.origin, facts, has_times=timed)
 
 
 def _facts(model: DiscreteModel, origin: Origin, fit: ExperimentFit) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def _result(
     records: Sequence[Record],
     findings: Sequence[Finding],
     is_single: bool,
-    calendar: Calendar | None = None,
+    calendar: Calendar | None,
 ) -> Result:
     space, fits, convergence = models[0].space, estimate.fits, estimate.convergence
     band = estimate.band if isinstance(estimate, BayesEstimate) else None
@@ -135,6 +135,7 @@ def _result(
         units=models[0].problem.units,
         is_heat=models[0].problem.is_heat,
         calendar=calendar,
+        mixture=estimate.mixture if isinstance(estimate, BayesEstimate) else (),
         outline=band.outline if band else None,
     )
     profiles = tuple(space.layout.function(fit.profile, "profile") for fit in fits)
@@ -142,7 +143,7 @@ def _result(
     independence, held = None, dict.fromkeys(assumptions.NAMES, False)
     if isinstance(estimate, MonotoneEstimate):
         independence = space.layout.function(estimate.derivatives.independence, "independence")
-    if not isinstance(estimate, SeriesEstimate):
+    if not any(record.has_times for record in records):
         held = assumptions.check(models, space.at_nodes(estimate.drift))
     return Result(
         drift=estimate.drift,

@@ -1,7 +1,6 @@
 """What a reconstruction returns."""
 
-import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,20 +9,22 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from fem_drift import limits
 from fem_drift._typing import Floats
+from fem_drift.bayes.inference.summary import Mixture
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.samples import Origin
-from fem_drift.data.times import as_times
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete.locate import evaluate
-from fem_drift.discrete.parallel import collectively, gathered, joined
+from fem_drift.discrete.parallel import gathered, joined
 from fem_drift.discrete.space import Space
-from fem_drift.errors import InputError
+from fem_drift.errors import InputError, require_count
 from fem_drift.problem.units import Units
+from fem_drift.results.drift import Draw, as_points, draws_from, drift_at
+from fem_drift.results.prediction import prediction
 
 _FEWEST_ROWS = 1001  # of the table on an interval: a row for each thousandth of its length
 _ROWS_FOR_JUMPS = 10_001  # precise data place a jump to better than a thousandth
-_MARGIN = 1e-6  # of the domain's length: a position on its edge, written with six digits
 _SORTING_DIGITS = 10  # vertices whose coordinates differ only by rounding sort as equal
 
 
@@ -63,6 +64,7 @@ class Details:
         inputs: The files that were read.
         calendar: Turns times into dates, if the data had dates.
         outline: For a drift with jumps, rows of x, the drift and the ends of its band.
+        mixture: The posterior. It is empty for the monotone method.
     """
 
     space: Space
@@ -76,6 +78,7 @@ class Details:
     is_heat: bool
     calendar: Calendar | None
     outline: Floats | None
+    mixture: Mixture
 
     @property
     def varies_in_time(self) -> bool:
@@ -208,19 +211,62 @@ class Result:
             An array of the same shape as ``points``. In 2-D and 3-D its last axis holds the
             components of the drift.
         """
-        space, calendar = self._details.drift_space, self._details.calendar
-        with collectively(space.comm):
-            if self._details.varies_in_time and calendar and np.asarray(points).dtype.kind in "MO":
-                points = calendar.times(as_times(np.ravel(points))[0]).reshape(np.shape(points))
-            x = _as_positions(points, space.dimension)
-        if len(set(space.comm.allgather(zlib.crc32(x.tobytes())))) > 1:
-            raise InputError("the ranks passed different points. Pass the same ones on each.")
-        rows = x.reshape(-1, space.dimension)
-        margin = _MARGIN * space.length + space.rounding
-        in_box = np.all((space.lower - margin <= rows) & (rows <= space.upper + margin), axis=1)
-        values = np.full(rows.shape, np.nan)
-        values[in_box] = self._evaluate(["drift"], rows[in_box])
-        return values.reshape(x.shape)
+        details = self._details
+        x = as_points(
+            details.drift_space, points, details.calendar if details.varies_in_time else None
+        )
+        return drift_at(
+            details.drift_space, self.drift if details.outline is None else details.outline, x
+        )
+
+    def draws(self, count: int, seed: int | None = None) -> Sequence[Draw]:
+        """Draw drifts from the posterior, to carry its doubt into whatever you compute from them.
+
+        Under MPI every rank must call it, and use the same draws.
+
+        Args:
+            count: How many.
+            seed: The same number gives the same draws.
+
+        Returns:
+            Objects that each have ``drift``, ``unknowns`` and ``at(points)``, as this result has.
+
+        Raises:
+            InputError: For a result of the monotone method, which has no posterior.
+        """
+        count = require_count("count", count, limits.DRAWS)
+        seed = None if seed is None else require_count("seed", seed, 2**128, least=0)
+        return draws_from(self._mixture(), count, seed, self._details.calendar)
+
+    def predict(
+        self, points: ArrayLike, times: ArrayLike | None = None
+    ) -> dict[str, Floats] | tuple[dict[str, Floats], ...]:
+        """Predict the state u, without the sensors' noise and errors.
+
+        Under MPI every rank must pass the same arguments, and every rank gets all the values.
+
+        Args:
+            points: Positions, as for ``at``.
+            times: Numbers or dates that broadcast against the points: one for all, one for each, or
+                ``times[:, None]`` for a table of time by point. The default is the final time.
+
+        Returns:
+            Arrays for ``value`` and for the ``lower`` and ``upper`` end of its 95% interval, with
+            NaN outside the domain and the span of the fit. Like ``fit``, a tuple with one such
+            dictionary for each experiment where ``problem`` was a sequence.
+
+        Raises:
+            InputError: For a result of the monotone method, or for unsound points or times.
+        """
+        posterior, experiments = self._mixture()[0][0], range(len(self._details.records))
+        with self._details.space.layout.computing():
+            predictions = tuple(prediction(posterior, k, points, times) for k in experiments)
+        return predictions if isinstance(self.fit, tuple) else predictions[0]
+
+    def _mixture(self) -> Mixture:
+        if not self._details.mixture:
+            raise InputError('the monotone method has no posterior. Use method="bayes".')
+        return self._details.mixture
 
     def _evaluate(self, names: list[str], x: Floats) -> Floats:
         """The drift, and perhaps the ends of its band after it."""
@@ -251,20 +297,6 @@ class Result:
         ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, _SORTING_DIGITS)
         names = [*axes, *(f"{name}_{axis}" for name in names for axis in axes)]
         return dict(zip(names, rows[np.lexsort(ticks.T[::-1])].T.copy()))
-
-
-def _as_positions(points: ArrayLike, dimension: int) -> Floats:
-    try:
-        x = np.asarray(points, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("points must be a number or an array of numbers.") from None
-    # On an interval, rows such as DOLFINx's (x, 0, 0) must not pass for three positions.
-    if (dimension > 1 or x.ndim > 1) and x.shape[-1:] != (dimension,):
-        wanted = "(n,)" if dimension == 1 else f"(n, {dimension})"
-        raise InputError(f"points must have the shape {wanted} on this mesh, not {x.shape}.")
-    if not np.isfinite(x).all():
-        raise InputError("points must be finite. Leave out those that are missing.")
-    return x
 
 
 def details_of(result: Result) -> Details:

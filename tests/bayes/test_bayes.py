@@ -1,17 +1,7 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import fem_drift as fd
-from fem_drift.bayes.misfit import ProfileMisfit
-from fem_drift.bayes.noise import NoiseModel
-from fem_drift.bayes.shapes import PiecewiseLinear
-from fem_drift.data.observations import Observations
-from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.solver import Forward
-from fem_drift.problem.statement import definition_of
 from support import (
     borehole,
     drift,
@@ -21,7 +11,6 @@ from support import (
     manufactured,
     nodes,
     noisy,
-    orders,
     state,
     steady_profile,
 )
@@ -38,34 +27,6 @@ def band(result):
 def cover(result, truth):
     x, lower, upper = band(result)
     return np.mean((lower <= truth(x)) & (truth(x) <= upper))
-
-
-@pytest.mark.parametrize("scheme", ["sdirk4", "euler"])
-@pytest.mark.parametrize("cells", [12, 250])
-def test_taylor_remainder_is_of_second_order(scheme, cells):
-    V = line(cells)
-    fitted = fd.Problem(
-        V, initial=lambda x: x[0], boundary=[fd.Value("fit", "left")], final_time=0.2
-    )
-    space = definition_of(fitted).space
-    models = [
-        DiscreteModel(definition_of(problem), space)
-        for problem in (manufactured(V, fd.Value), fitted, borehole(V))
-    ]
-    data = [Observations(space, noisy(state, 40, 0.01), None)] * 3
-    noise = replace(NoiseModel.white(data), sigmas=np.array([1, 2, 3.0]))
-    forward = Forward(models, Stepping(scheme, 5, 5), None)
-    misfit = ProfileMisfit(PiecewiseLinear(models[0]), forward, data, noise)
-    start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))
-    point = misfit.linearise(start)
-    remainders = [
-        np.linalg.norm(
-            misfit.residual(misfit.solve(start + h * direction))
-            - (point.residual - h * point.jacobian @ direction)
-        )
-        for h in (0.02, 0.01, 0.005)
-    ]
-    assert orders(remainders) == pytest.approx(2, abs=0.03)
 
 
 def test_the_band_holds_the_truth_and_narrows_with_the_noise():

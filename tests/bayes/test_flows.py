@@ -13,18 +13,8 @@ from dolfinx import fem, mesh
 
 import fem_drift as fd
 from fem_drift import _compat
-from fem_drift.bayes.fields import modes
-from fem_drift.bayes.fields.misfit import FieldMisfit
-from fem_drift.bayes.fields.shape import VectorField
-from fem_drift.bayes.noise import NoiseModel
+from fem_drift.bayes.parameters import modes
 from fem_drift.command.summary import summarise
-from fem_drift.data.logged import Logged
-from fem_drift.data.observations import Observations
-from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.solver import Forward
-from fem_drift.problem.flow import Constraints
-from fem_drift.problem.statement import definition_of
 from fem_drift.results.truth import relative_error
 from support import eddy, eddy_problem, eddy_samples, line, nodes, square_space
 
@@ -186,41 +176,6 @@ def test_a_stream_in_a_cube():
     result = fd.reconstruct(problems, data, incompressible=True, walls="back,front")
     assert relative_error(result, stream) < 0.06
     assert len(fd.plot(result).axes) > 6
-
-
-@pytest.mark.parametrize(
-    ("stated", "is_logged", "tolerance"),
-    [
-        ({"final_time": np.inf}, False, 1e-4),
-        ({"final_time": np.inf, "form": "conservative"}, False, 1e-4),
-        ({"final_time": 0.3, "initial": lambda x: x[0] * x[1], "capacity": 2}, False, 0.03),
-        ({"final_time": 0.3, "initial": "steady", "form": "conservative"}, True, 0.01),
-    ],
-)
-def test_the_jacobian_matches_finite_differences(stated, is_logged, tolerance):
-    V, rng = square_space(8), np.random.default_rng(0)
-    t = fem.Constant(V.mesh, 0.0)
-    inflow = 1 + 3 * t if is_logged else 1
-    boundary = [fd.Value(inflow, "left"), fd.Exchange(2, 0, "top"), fd.Gradient([-1, 0], "right")]
-    problem = definition_of(fd.Problem(V, boundary=boundary, time=t, **stated))
-    model, x = DiscreteModel(problem), rng.random((30, 2))
-    data = Observations(model.space, fd.Samples(x, x[:, 0]), 1.0)
-    if is_logged:
-        times = np.sort(rng.uniform(0, 0.3, 30))
-        data = Logged(model.space, fd.Samples(x, x[:, 0], 1.0, times=times), 0.3)
-    shape, forward = (
-        VectorField(model, Constraints(), "x"),
-        Forward([model], Stepping(None, 10, 0), None),
-    )
-    misfit = FieldMisfit(shape, forward, [data], NoiseModel.white([data]), None)
-    start, step = (shape.priors[0].modes[1] @ rng.normal(size=(shape.size, 2))).T
-    point, residual = misfit.linearise(start), misfit.residual(misfit.solve(start))
-    change = (residual - misfit.residual(misfit.solve(start + 1e-6 * step))) / 1e-6
-    # The point's rows are rotated, which keeps lengths and angles.
-    predicted = point.jacobian @ step
-    assert np.linalg.norm(predicted) == pytest.approx(np.linalg.norm(change), rel=tolerance)
-    scale = tolerance * np.linalg.norm(change) * np.linalg.norm(residual)
-    assert predicted @ point.residual == pytest.approx(change @ residual, abs=scale)
 
 
 @pytest.mark.parametrize(("walls", "ends"), [("left", [0]), ("all", [0, -1])])

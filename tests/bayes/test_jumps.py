@@ -4,15 +4,7 @@ import numpy as np
 import pytest
 
 import fem_drift as fd
-from fem_drift.bayes.layered import Layered
-from fem_drift.bayes.misfit import ProfileMisfit
-from fem_drift.bayes.noise import NoiseModel
-from fem_drift.data.observations import Observations
-from fem_drift.forward.assembly import DiscreteModel
-from fem_drift.forward.schemes import Stepping
-from fem_drift.forward.solver import Forward
-from fem_drift.problem.statement import definition_of
-from support import borehole, drift, error, line, manufactured, noisy, orders, state, steady_profile
+from support import borehole, drift, error, line, noisy, steady_profile
 
 EDGES, LEVELS = np.array([0.3137, 0.6251]), np.array([1.0, 3.0, -1.0])
 
@@ -75,25 +67,3 @@ def test_without_jumps_it_is_the_smooth_result():
     )
     assert blocky.jumps == ()
     assert blocky.table()["upper"] == pytest.approx(smooth.table()["upper"], rel=1e-4)
-
-
-def test_taylor_remainder_is_of_second_order_in_the_positions_too():
-    model = DiscreteModel(definition_of(manufactured(line(12))))
-    shape, data = (
-        Layered(model, EDGES, 3.0),
-        [Observations(model.space, noisy(state, 40, 0.01), None)],
-    )
-    misfit = ProfileMisfit(
-        shape, Forward([model], Stepping(None, 5, 5), None), data, NoiseModel.white(data)
-    )
-    start, direction = np.random.default_rng(0).normal(size=(2, misfit.size))
-    start[shape.shifts], start[shape.shifts - 1] = 0, 0
-    point = misfit.linearise(start)
-    remainders = [
-        np.linalg.norm(
-            misfit.residual(misfit.solve(start + h * direction))
-            - (point.residual - h * point.jacobian @ direction)
-        )
-        for h in (2e-3, 1e-3, 5e-4)
-    ]
-    assert orders(remainders) == pytest.approx(2, abs=0.05)

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fem_drift as fd
-from fem_drift.bayes.shapes import PiecewiseLinear
+from fem_drift.bayes.parameters.shapes import PiecewiseLinear
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward
@@ -69,7 +69,7 @@ def test_a_leap_gives_the_state_and_sensitivities_of_every_stage(
     model = model_of(kind)
     shape = PiecewiseLinear(model)
     parameters = peclet * (1 + 0.5 * np.sin(9 * shape.knots))
-    given = shape.field(parameters), [np.full(len(model.fitted), 2.0)]
+    given = shape.field(parameters), [2 * model.fitted.sum(axis=0)]
     leaping, whole = (Forward([model], Stepping(scheme, steps, steps), None) for _ in range(2))
     whole.accuracy = 0
     (theirs,) = whole.solve(*given, directions=shape.directions(parameters))
@@ -81,12 +81,11 @@ def test_a_leap_gives_the_state_and_sensitivities_of_every_stage(
     for solution in plain, ours:
         assert solution.profile == pytest.approx(theirs.profile, abs=1e-10)
         assert solution.rate * model.end == pytest.approx(theirs.rate * model.end, abs=1e-8)
-    exact, error = theirs.sensitivities[0], (ours.sensitivities - theirs.sensitivities)[0]
-    assert np.linalg.norm(error[: shape.size]) <= 1e-3 * np.linalg.norm(exact[: shape.size])
-    assert np.abs(error[shape.size :]).max(initial=0) < 1e-10
+    exact, error = theirs.sensitivities, ours.sensitivities - theirs.sensitivities
+    assert np.linalg.norm(error) <= 1e-3 * np.linalg.norm(exact)
     # The band rests on the faint directions as much as on the strong ones.
-    left, sizes, _ = np.linalg.svd(exact[: shape.size], full_matrices=False)
-    shares = np.linalg.norm(left.T @ error[: shape.size], axis=1) / sizes
+    left, sizes, _ = np.linalg.svd(exact, full_matrices=False)
+    shares = np.linalg.norm(left.T @ error, axis=1) / sizes
     assert shares[sizes > 1e-4 * sizes[0]].max() < 0.01
 
 

@@ -111,9 +111,8 @@ def test_a_projection_gives_the_state_of_the_full_steps(V, calls, kind, times):
     forward, drift = forward_for(V, kind, stepping=("sdirk4", 40))
     (model,) = forward.models
     given = {
-        "fitted": [np.full(len(model.fitted), 0.3)],
+        "added": [0.3 * model.fitted.sum(axis=0) + 1e-5 * (kind == "waves")],
         "times": None if times is None else times * model.end,
-        "nudges": [1e-5 * (kind == "waves")],
     }
     solutions = forward.solve(drift, **given)
     assert calls.count("march") == (kind == "steady start")
@@ -161,7 +160,7 @@ def test_other_steps_need_no_solve_but_other_inputs_do(V, calls):
     solutions = finer.solve(drift)
     assert not calls
     assert_agree(solutions, in_full(finer, drift), 0.5)
-    assert_agree(finer.solve(drift, nudges=[1e-4]), in_full(finer, drift, nudges=[1e-4]), 0.5)
+    assert_agree(finer.solve(drift, [1e-4]), in_full(finer, drift, [1e-4]), 0.5)
 
 
 def test_a_projection_meets_a_closed_form(V, calls):

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import fem_drift as fd
-from support import SELF, kinds, line, nodes, square_space
+from support import SELF, line, nodes, square_space
 
 STARTS = 0.0, 0.3712, 0.7451
 
@@ -130,7 +130,7 @@ def test_a_reconstruction_sees_a_second_pulse(options):
     assert fd.reconstruct(problem, samples, **options).at(0.5) == pytest.approx(1, abs=0.01)
 
 
-def test_a_series_warns_of_a_pulse_between_its_steps():
+def test_a_series_follows_a_pulse_between_its_steps():
     V = line(10)
     t = fem.Constant(V.mesh, 0.0)
     given = {"initial": lambda x: x[0], "boundary": [fd.Gradient(1, "all")], "time": t}
@@ -138,7 +138,7 @@ def test_a_series_warns_of_a_pulse_between_its_steps():
     x, times = np.tile(np.linspace(0, 1, 10), 3), np.repeat([0.8, 0.9, 1.0], 10)
     values = x + 0.05 - times + np.random.default_rng(0).normal(0, 1e-4, 30)
     result = fd.reconstruct(problem, fd.Samples(x, values, times=times), varies="none", steps=20)
-    assert "Coarse time steps" in kinds(result)
+    assert result.mean_drift["value"] == pytest.approx(1, abs=0.001) and not result.warnings
 
 
 def test_a_drift_that_outruns_the_mesh_draws_a_warning(command, tmp_path, recwarn):

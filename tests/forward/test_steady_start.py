@@ -59,12 +59,11 @@ def test_the_remainder_of_the_sensitivities_is_quadratic(form):
     directions = Directions(np.cos(3 * at)[None], np.zeros((1, model.space.layout.size), int), 1)
 
     def solve(step, **options):
-        drift, times = 1 + at + step * np.cos(3 * at), np.array([0, 0.03, 0.2])
-        return forward.solve(drift, [np.array([3 + 2 * step])], times=times, **options)[0]
+        return forward.solve(1 + at + step * np.cos(3 * at), [3 * model.fitted[0]], **options)[0]
 
     base = solve(0, directions=directions)
-    slope = np.einsum("p,tpn->tn", [1, 2], base.sensitivities)
-    rests = [np.abs(solve(h).snapshots - base.snapshots - h * slope).max(1) for h in (1e-2, 1e-3)]
+    slope = base.sensitivities[0]
+    rests = [np.abs(solve(h).profile - base.profile - h * slope).max() for h in (1e-2, 1e-3)]
     assert rests[0] / rests[1] == pytest.approx(100, rel=0.02)
 
 

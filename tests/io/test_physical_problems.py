@@ -47,7 +47,7 @@ def test_a_streambed(read):
     zoned = definition.over(48, np.datetime64("2024-06-01T06"), timedelta(hours=2))
     assert zoned.start.isoformat() == "2024-06-01T06:00:00+02:00"
     assert model.diffusivity == pytest.approx(12.91866) and model.capacity == pytest.approx(0.69378)
-    assert (model.logged @ model.space.layout.points).ravel().tolist() == [0, 35]
+    assert sorted(model.space.layout.points[model.logged, 0]) == [0, 35]
     assert model.fixed.sum() == 2 and not len(model.fitted)
     assert not model.initial.any() and not model.values(np.arange(3.0)).modes.any()
     with pytest.raises(fd.InputError, match=r"final_time is missing.*series"):

@@ -11,6 +11,7 @@ from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.solver import Forward
 from fem_drift.io import expressions
 from fem_drift.problem import coefficients, unknowns
+from fem_drift.problem.adjustment import adjusted
 from fem_drift.problem.statement import definition_of
 from support import line
 
@@ -42,12 +43,11 @@ def final_state(definition):
 def test_a_setting_is_as_if_the_file_held_that_number(read):
     definition = definition_of(read(FILE.replace("K", "k") + PRIOR))
     expected = {k: final_state(definition_of(read(FILE.replace("K", str(k))))) for k in (2, 1.3)}
-    with definition.setting({"k": 5}), definition.setting({"k": 1.3}):
-        assert final_state(definition) == pytest.approx(expected[1.3], rel=1e-12)
-        assert final_state(definition.over(1, None)) == pytest.approx(expected[1.3], rel=1e-12)
-        assert definition.unknowns["k"].value == 2
-    with pytest.raises(fd.InputError, match="positive"), definition.setting({"k": -1}):
-        DiscreteModel(definition)
+    for stated in definition, definition.over(1, None):
+        assert final_state(adjusted(stated, {"k": 1.3})) == pytest.approx(expected[1.3], rel=1e-12)
+    assert definition.unknowns["k"].value == 2
+    with pytest.raises(fd.InputError, match="positive"):
+        DiscreteModel(adjusted(definition, {"k": -1}))
     assert final_state(definition) == pytest.approx(expected[2], rel=1e-12)
 
 
@@ -62,9 +62,7 @@ def test_constants_in_every_kind_of_coefficient_follow_without_compiling(monkeyp
     expected, k.value = final_state(plain), 2.5
     assert final_state(definition) != pytest.approx(expected)
     monkeypatch.delattr(coefficients, "compile_expression")
-    with definition.setting({"k": 3}):
-        assert final_state(definition) == pytest.approx(expected, rel=1e-12)
-        assert definition.unknowns["k"].value == 2.5
+    assert final_state(adjusted(definition, {"k": 3})) == pytest.approx(expected, rel=1e-12)
     assert k.value == 2.5
 
 

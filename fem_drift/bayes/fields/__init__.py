@@ -1,1 +1,0 @@
-"""The Bayesian method for a vector drift in 2-D and 3-D."""

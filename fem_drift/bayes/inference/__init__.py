@@ -1,0 +1,1 @@
+"""The one driver, its optimiser, the marginal likelihood and the posterior."""

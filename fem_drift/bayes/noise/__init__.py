@@ -1,0 +1,1 @@
+"""The errors of the readings: white, correlated in space or in time, and outliers."""

@@ -1,0 +1,1 @@
+"""From a state to the readings that were taken of it."""

@@ -1,1 +1,0 @@
-"""Inference on long series on an interval, at a cost that grows linearly with the record."""
