@@ -129,8 +129,10 @@ def _decimal_rounding(values: Floats) -> float:
 def differences(x: Floats, y: Floats, order: int, stride: int = 1) -> Floats:
     """Divided differences in every so-manyth window, scaled so that white noise keeps its σ."""
     windows = np.arange(order + 1)[:, None] + np.arange(0, len(x) - order, stride)
-    at = (x[windows] - x[windows[0]]) / (x[windows[-1]] - x[windows[0]])
-    gaps = at[:, None] - at + np.eye(order + 1)[..., None]
+    at = x[windows] - x[windows[0]]
+    at = at / at[-1]
+    gaps = at[:, None] - at
+    gaps.reshape(-1, at.shape[1])[:: order + 2] = 1  # a point's gap to itself is no factor
     weights = 1 / gaps.prod(axis=1)
     return (weights * (y[windows] - y[windows[0]])).sum(axis=0) / np.sqrt((weights**2).sum(axis=0))
 

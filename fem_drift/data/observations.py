@@ -205,16 +205,17 @@ class Observations:
 
     def compare(self, profile: Floats) -> Comparison:
         """Hold the samples against a profile's unknowns."""
-        predicted = self._predicted(self.space.layout.function(profile))
+        predicted = self._predicted(profile)
         return Comparison(predicted, self._misfit(profile, predicted))
 
-    def _predicted(self, profile: fem.Function) -> Floats:
-        if self.exact is not None and self.space.dimension > 1:
-            values = self.space.layout.values(profile)
-            at_nodes = Samples(self.space.layout.points, values, distributed=self.source.is_spread)
+    def _predicted(self, profile: Floats) -> Floats:
+        if self.space.dimension == 1:
+            return self.space.line.evaluate(profile, self.kept.x[:, 0])
+        if self.exact is not None:
+            at_nodes = Samples(self.space.layout.points, profile, distributed=self.source.is_spread)
             source = Source(at_nodes, self.space.comm, self.space.dimension)
             return _in_order(source.subset(_MOST_KEPT)).y
-        return evaluate(self.space, [profile], self.kept.x)[:, 0]
+        return evaluate(self.space, [self.space.layout.function(profile)], self.kept.x)[:, 0]
 
     def _misfit(self, profile: Floats, predicted: Floats) -> float:
         if self.is_complete:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from fem_drift._typing import Floats
 from fem_drift.discrete.layout import Layout, Rows
 from fem_drift.discrete.parallel import largest
 from fem_drift.discrete.solver_options import (
+    DIRECT,
     GMRES_TYPES,
     Options,
     chosen_options,
@@ -93,11 +95,16 @@ class Operator:
 
     def __matmul__(self, x: Floats) -> Floats:
         """Return the product with a vector, or with each row of an array."""
-        return _each_row(self.comm, self.mat.mult, x, self.shape[0])
+        return _each_row(self.mat.mult, x, *self.work)
 
     def transposed(self, y: Floats) -> Floats:
         """Return the product of the transpose with a vector, or with each row of an array."""
-        return _each_row(self.comm, self.mat.multTranspose, y, self.shape[1])
+        return _each_row(self.mat.multTranspose, y, *self.work[::-1])
+
+    @cached_property
+    def work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """A vector for x and one for A x, which all products and solves use in turn."""
+        return self.mat.createVecs()
 
 
 def product(layout: Layout, entries: Floats, rows: Floats) -> Floats:
@@ -107,15 +114,13 @@ def product(layout: Layout, entries: Floats, rows: Floats) -> Floats:
     return Operator(layout.comm, layout.as_rows(entries)) @ rows
 
 
-def _each_row(comm: MPI.Comm, operation: Any, rows: Floats, length: int) -> Floats:
-    source, target = np.zeros(rows.shape[-1]), np.zeros(length)
-    vectors = wrap(comm, source), wrap(comm, target)
-    results = np.empty((*rows.shape[:-1], length))
-    for row, result in zip(np.atleast_2d(rows), np.atleast_2d(results)):
-        vectors[0].array[:] = row
-        operation(*vectors)
-        result[:] = target
-    free(*vectors)
+def _each_row(operation: Any, rows: Floats, source: PETSc.Vec, target: PETSc.Vec) -> Floats:
+    results = np.empty((*rows.shape[:-1], target.local_size))
+    target.zeroEntries()
+    for index in np.ndindex(rows.shape[:-1]):
+        source.array_w[:] = rows[index]
+        operation(source, target)
+        results[index] = target.array_r
     return results
 
 
@@ -153,12 +158,18 @@ class Solver:
         self.scale = 1 / (largest(comm, np.abs(rows.data).max(initial=0)) or 1)
         self._system = Operator(comm, rows)
         self._guide = self._system if preconditioner is None else Operator(comm, preconditioner)
+        self._residual = self._system.mat.createVecLeft()
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._system.mat, self._guide.mat)
         self.ksp.setOptionsPrefix(_PREFIX)
-        self._unread, self._is_set_up = set(options), False
-        with self._configured():
-            self.ksp.setFromOptions()
+        # Going through the options database would cost more than a small factorisation.
+        self._unread, self._is_set_up = set(options), options == DIRECT
+        if self._is_set_up:
+            self.ksp.setType(DIRECT["ksp_type"])
+            self.ksp.getPC().setType(DIRECT["pc_type"])
+        else:
+            with self._configured():
+                self.ksp.setFromOptions()
         self.is_direct = self.ksp.getType() == "preonly"
         # Other methods update their residual by a recurrence, which can part from the true one.
         self._verifies_all = not self.is_direct and self.ksp.getType() not in GMRES_TYPES
@@ -238,13 +249,11 @@ class Solver:
 
     def verify(self, scaled_load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Raise a SolveError if the residual is large. PETSc calls even a NaN a success."""
-        residual = scaled_load.duplicate()
+        residual = self._residual
         self._system.mat.mult(solution, residual)
         residual.axpy(-1, scaled_load)
         size = self._norm * solution.norm() + scaled_load.norm()
-        is_sound = residual.norm() <= _BACKWARD_ERROR * size < np.inf
-        free(residual)
-        if not is_sound:
+        if not residual.norm() <= _BACKWARD_ERROR * size < np.inf:
             self._fail("its answer does not satisfy the equations")
 
     def solve(self, load: Floats) -> Floats:
@@ -280,7 +289,7 @@ class Solver:
             while unverified:
                 unverified.pop()(scaled_load, solution)
 
-        return _each_row(self.comm, solve_one, load, load.shape[-1])
+        return _each_row(solve_one, load, *self._system.work)
 
     def _require_memory(self, error: PETSc.Error | None = None) -> None:
         """Raise a MemoryError if that is why PETSc failed. A smaller step would not mend it."""

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from fem_drift._typing import Floats, Mask
 from fem_drift.discrete.algebra import Operator, rows_of
-from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.layout import Layout, Rows
 from fem_drift.discrete.parallel import anywhere
 from fem_drift.errors import InputError
 
@@ -15,13 +15,13 @@ _MOST_RINGS = 5
 _UNSPANNED = 1e-4
 
 
-def continued(layout: Layout, entries: Floats, fixed: Mask) -> sparse.csr_array:
+def continued(layout: Layout, entries: Floats, fixed: Mask) -> sparse.csr_array | Rows:
     """Replace the rows of ``fixed`` unknowns by: continue the nearby free ones linearly.
 
     The new rows have a zero right side.
     """
     if not anywhere(layout.comm, fixed.any()):
-        return layout.matrix(entries)
+        return layout.as_rows(entries)
     rows = np.flatnonzero(fixed)
     owner, columns = _free_neighbours(layout, fixed)
     offsets = np.column_stack([layout.fetch(x, columns) for x in layout.points.T])

@@ -68,6 +68,7 @@ class Sites:
     reference: Floats
     pick: Indices | slice = field(default_factory=lambda: slice(None))
     normals: Floats | None = None
+    _tables: dict[int, tuple[object, Floats]] = field(default_factory=dict, init=False)
 
     @property
     def count(self) -> int:
@@ -98,8 +99,11 @@ class Sites:
     def values_of(self, function: fem.Function) -> Floats:
         """Evaluate a Lagrange function on the same mesh at these sites: (component, site)."""
         V = function.function_space
-        components = function.x.array.reshape(-1, V.dofmap.bs).T
-        values = components[:, V.dofmap.list[self.cells]] @ basis(V, self.reference).T
+        dofmap, element = V.dofmap, V.ufl_element()
+        if id(element) not in self._tables:  # hashing an element costs more than tabulating it
+            self._tables[id(element)] = element, basis(V, self.reference).T
+        components = function.x.array.reshape(-1, dofmap.bs).T
+        values = components[:, dofmap.list[self.cells]] @ self._tables[id(element)][1]
         return values.reshape(len(components), -1)[:, self.pick]
 
 

@@ -27,7 +27,8 @@ _RELATIVE_RESIDUAL = 1e-11
 # What rounding leaves of the relative residual after a factorisation, for each unknown.
 _ROUNDING_PER_UNKNOWN = 1e-16
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+#: PETSc's own LU factorisation.
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 # In 2-D, approximate minimum fill leaves MUMPS about the factors of its default ordering, which
 # takes twice as long as the factorisation itself.
 _PLANE_ORDERING = {"mat_mumps_icntl_7": 2}
@@ -61,11 +62,11 @@ def default_options(
     if layout.global_size <= limit:
         is_small = layout.comm.size == 1 and layout.global_size <= _OWN_LU_LIMIT[dimension]
         if is_small and not (in_blocks and PETSc.Sys.hasExternalPackage("mumps")):
-            return dict(_DIRECT)
+            return dict(DIRECT)
         for package in ("mumps", "superlu_dist"):
             if PETSc.Sys.hasExternalPackage(package):
                 ordering = _PLANE_ORDERING if package == "mumps" and dimension == 2 else {}
-                return _DIRECT | {"pc_factor_mat_solver_type": package} | ordering
+                return DIRECT | {"pc_factor_mat_solver_type": package} | ordering
     return _KRYLOV | _GMRES | ({"pc_type": "bjacobi"} if mass_like else _MULTIGRID | _SMOOTHER)
 
 
@@ -85,7 +86,7 @@ def chosen_options(
     if "pc_type" not in wishes:
         defaults = default_options(layout, in_blocks=in_blocks)
     else:
-        defaults = _DIRECT if wishes["pc_type"] == "lu" else _KRYLOV | _GMRES | _SMOOTHER
+        defaults = DIRECT if wishes["pc_type"] == "lu" else _KRYLOV | _GMRES | _SMOOTHER
     method = wishes.get("ksp_type", defaults["ksp_type"])
     if method not in GMRES_TYPES:
         defaults = {key: value for key, value in defaults.items() if key not in _GMRES | _SMOOTHER}

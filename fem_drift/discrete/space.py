@@ -256,4 +256,6 @@ class Space:
 
     def at_nodes(self, function: fem.Function) -> Floats:
         """Evaluate a Lagrange function on this mesh at the nodes of V: (component, node)."""
+        if function.function_space is self.V:
+            return self.layout.values(function)[None]
         return self.layout.spread(self.nodes.values_of(function).T).T

@@ -45,6 +45,8 @@ class _Term:
 
     def separated(self, begin: float, times: Floats, scheme: Scheme) -> Separated:
         """Separate it in space and time, at times that count from ``begin``."""
+        if self.timeline.is_linear:  # its own values are the stage values of every scheme
+            scheme = EULER
         edges = np.empty(0) if scheme is EULER else self.timeline.edges - begin
         edges = edges[(edges >= 0) & (edges <= times[-1])]
         return at_stages(

@@ -37,11 +37,15 @@ class Timeline:
         fields: The components of a load or a drift.
         sites: Where they act.
         end: The final time.
+
+    Attributes:
+        is_linear: Whether all are known to be linear in time, so that any steps follow them.
     """
 
     def __init__(self, fields: Sequence[Field], sites: Sites, end: float) -> None:
         self._fields = [field for field in fields if field.varies]
         self._sites, self._end = sites, end
+        self.is_linear = all(field.is_linear for field in fields)
         has_callable = any(field.is_callable for field in self._fields)
         self._times, self._places = _FOR_A_CALLABLE if has_callable else _PROBES_AND_WITNESSES
 
@@ -89,6 +93,8 @@ class Timeline:
             times: Those at which a solver samples the fields, in any order.
             follows_switches: Whether the solver allows for the jumps at ``edges``.
         """
+        if self.is_linear:
+            return False
         probes, probed = self.probes
         rounding = _ROUNDING * np.abs(probed).max(axis=0)
         if follows_switches:

@@ -110,6 +110,7 @@ class Field:
         constants: The ``Constant``s that it holds.
         varies: Whether it depends on time.
         is_callable: Whether it is a Python callable, whose parts cannot be read.
+        is_linear: Whether it is known to be a + b t, which hides no switch, pulse or wave.
     """
 
     def __init__(
@@ -138,6 +139,9 @@ class Field:
         self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
         self.varies = any(constant is time for constant in self.constants) or (
             isinstance(value, Formula) and "t" in value.variables
+        )
+        self.is_linear = not self.varies or (
+            isinstance(value, ufl.core.expr.Expr) and ufl_evaluation.degree_in(value, time) <= 1
         )
         self._expressions: dict[bytes, fem.Expression] = {}
         self._normal: fem.Function | None = None
@@ -242,7 +246,9 @@ class Field:
             if not self.varies or self._time is None:
                 return snapshot()
             rows = snapshots(snapshot, self._time, times[:, 0])
-            return np.array(np.broadcast_arrays(*rows)).reshape(len(rows), -1)
+            if len({row.shape for row in rows}) > 1:  # a plain number at some times
+                rows = list(np.broadcast_arrays(*rows))
+            return np.array(rows).reshape(len(rows), -1)
 
         return evaluate
 

@@ -59,6 +59,20 @@ def is_elementary(expression: ufl.core.expr.Expr) -> bool:
     return all(map(_is_supported, unique_post_traversal(expression)))
 
 
+def degree_in(expression: ufl.core.expr.Expr, clock: fem.Constant | None) -> float:
+    """Bound the degree of an expression as a polynomial in t. It is infinite if that is none."""
+    degrees: dict[ufl.core.expr.Expr, float] = {}
+    for node in unique_post_traversal(expression):
+        own = [degrees[each] for each in node.ufl_operands]
+        if isinstance(node, classes.Product):
+            degrees[node] = sum(own)
+        elif isinstance(node, classes.Sum) or (isinstance(node, classes.Division) and not own[1]):
+            degrees[node] = max(own)
+        else:
+            degrees[node] = np.inf if any(own) else float(node is clock)
+    return degrees[expression]
+
+
 def evaluate(
     expression: ufl.core.expr.Expr, x: Floats, clock: fem.Constant | None, times: Floats
 ) -> Floats:
