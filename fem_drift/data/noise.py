@@ -129,12 +129,15 @@ def _decimal_rounding(values: Floats) -> float:
 def differences(x: Floats, y: Floats, order: int, stride: int = 1) -> Floats:
     """Divided differences in every so-manyth window, scaled so that white noise keeps its σ."""
     windows = np.arange(order + 1)[:, None] + np.arange(0, len(x) - order, stride)
-    at = x[windows] - x[windows[0]]
-    at = at / at[-1]
-    gaps = at[:, None] - at
-    gaps.reshape(-1, at.shape[1])[:: order + 2] = 1  # a point's gap to itself is no factor
-    weights = 1 / gaps.prod(axis=1)
-    return (weights * (y[windows] - y[windows[0]])).sum(axis=0) / np.sqrt((weights**2).sum(axis=0))
+    at, values = x.take(windows), y.take(windows)
+    at = (at - at[0]) / (at[-1] - at[0])
+    products = np.ones(at.shape)
+    for shift in range(1, order + 1):
+        gaps = at[shift:] - at[:-shift]
+        products[shift:] *= gaps
+        products[:-shift] *= gaps
+    products[-2::-2] *= -1  # each later point's gap is negative
+    return ((values - values[0]) / products).sum(axis=0) / np.sqrt((1 / products**2).sum(axis=0))
 
 
 def _scatter(x: Floats, y: Floats, order: int, robust: bool = True) -> float:

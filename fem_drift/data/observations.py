@@ -146,7 +146,7 @@ class Observations:
     @cached_property
     def rounding(self) -> float:
         """The σ of the rounding in the rows as they were given."""
-        return max(self.roughness.rounding, noise.rounding_of(self.kept) * self.is_thinned)
+        return max(self.roughness.rounding, noise.rounding_of(self.kept) if self.is_thinned else 0)
 
     @property
     def least_sigma(self) -> float:

@@ -50,7 +50,7 @@ def thinned(block: Block) -> Block | None:
 def _middles_of_plateaus(x: Floats, y: Floats) -> Block | None:
     """A coarse sensor is right halfway between the places where its reading changes."""
     changes = np.flatnonzero(np.diff(y))
-    if len(changes) < 2 * _FEWEST_KNOTS or np.median(np.diff(changes)) < _PLATEAU:
+    if not 2 * _FEWEST_KNOTS <= len(changes) < len(y) - 1 or np.median(np.diff(changes)) < _PLATEAU:
         return None
     edges = (x[changes] + x[changes + 1]) / 2
     # The first and the last plateau are cut short, so their middles are unknown.

@@ -117,10 +117,10 @@ def product(layout: Layout, entries: Floats, rows: Floats) -> Floats:
 def _each_row(operation: Any, rows: Floats, source: PETSc.Vec, target: PETSc.Vec) -> Floats:
     results = np.empty((*rows.shape[:-1], target.local_size))
     target.zeroEntries()
-    for index in np.ndindex(rows.shape[:-1]):
-        source.array_w[:] = rows[index]
+    for row, result in zip(rows, results) if rows.ndim > 1 else [(rows, results)]:
+        source.array_w[:] = row
         operation(source, target)
-        results[index] = target.array_r
+        result[:] = target.array_r
     return results
 
 
@@ -167,6 +167,8 @@ class Solver:
         if self._is_set_up:
             self.ksp.setType(DIRECT["ksp_type"])
             self.ksp.getPC().setType(DIRECT["pc_type"])
+            if isinstance(rows, Rows) and rows.is_banded:
+                self.ksp.getPC().setFactorOrdering("natural")
         else:
             with self._configured():
                 self.ksp.setFromOptions()

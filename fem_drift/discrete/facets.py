@@ -65,7 +65,7 @@ class FacetRule:
         self._basis = geometry.basis(space.V, reference)[self._points]
         self._weighted_basis = weights * self._basis
         self._dofs = np.repeat(space.V.dofmap.list[cells], per_facet, axis=0)
-        self._space, self._layout = space, space.layout
+        self._layout, self._quadrature = space.layout, space.quadrature
 
     def load(self, values: Floats) -> Floats:
         """Assemble the vector ⟨values, v⟩ from values at ``sites``."""
@@ -78,17 +78,17 @@ class FacetRule:
 
     def normal_part(self, vector: Floats) -> Floats:
         """Return q·n at ``sites``, from q at the cells' quadrature points: (component, site)."""
-        shape = len(vector), len(self._space.cells), len(self._space.quadrature.reference)
+        shape = len(vector), len(self._quadrature.cells), len(self._quadrature.reference)
         in_cells = vector.reshape(shape)[:, self._cells]
         return np.einsum("isp,sp,si->s", in_cells, self._extrapolation, self.normals)
 
     @functools.cached_property
     def _extrapolation(self) -> Floats:
         """The weights from a cell's quadrature points to its facet points, by a polynomial fit."""
-        space = self._space
-        cell, degree = space.mesh.basix_cell(), 3 if space.dimension == 1 else 2
+        domain = self.sites.domain
+        cell, degree = domain.basix_cell(), 3 if domain.topology.dim == 1 else 2
         inside, outside = (
             basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points).T
-            for points in (space.quadrature.reference, self.sites.reference)
+            for points in (self._quadrature.reference, self.sites.reference)
         )
         return (outside @ np.linalg.pinv(inside))[self._points]

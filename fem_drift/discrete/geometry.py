@@ -81,7 +81,7 @@ class Sites:
     def x(self) -> Floats:
         """Coordinates as DOLFINx passes them to callables: (3, site)."""
         shapes = coordinate_element(self.domain).tabulate(0, self.reference)[0, :, :, 0]
-        nodes = np.moveaxis(cell_nodes(self.domain, self.cells), 2, 0)
+        nodes = cell_nodes(self.domain, self.cells).transpose(2, 0, 1)
         # Measured from each cell's first node, to keep the digits of a mesh far from the origin.
         points = nodes[:, :, :1] + (nodes - nodes[:, :, :1]) @ shapes.T
         points = points.reshape(len(nodes), -1)[:, self.pick]
@@ -99,11 +99,12 @@ class Sites:
     def values_of(self, function: fem.Function) -> Floats:
         """Evaluate a Lagrange function on the same mesh at these sites: (component, site)."""
         V = function.function_space
-        dofmap, element = V.dofmap, V.ufl_element()
+        element = V.ufl_element()
         if id(element) not in self._tables:  # hashing an element costs more than tabulating it
-            self._tables[id(element)] = element, basis(V, self.reference).T
+            self._tables[id(element)] = element, basis(V, self.reference).T.copy()
+        dofmap, table = V.dofmap, self._tables[id(element)][1]
         components = function.x.array.reshape(-1, dofmap.bs).T
-        values = components[:, dofmap.list[self.cells]] @ self._tables[id(element)][1]
+        values = components.take(dofmap.list.take(self.cells, axis=0), axis=1) @ table
         return values.reshape(len(components), -1)[:, self.pick]
 
 

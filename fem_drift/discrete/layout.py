@@ -22,6 +22,9 @@ from scipy import sparse
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.discrete import parallel
 
+#: DOLFINx numbers an interval so that no entry lies further from the diagonal than this.
+_NARROW_BAND = 4
+
 _lasting_comms: list[MPI.Comm] = []
 
 
@@ -45,6 +48,7 @@ class Rows(NamedTuple):
     indices: Indices
     indptr: Indices
     shape: tuple[int, int]
+    is_banded: bool
 
 
 class Layout:
@@ -193,6 +197,7 @@ class Layout:
         self.columns = self.spread(columns).astype(PETSc.IntType)
         self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(PETSc.IntType)
         self.rows = np.repeat(np.arange(self.size, dtype=PETSc.IntType), counts)
+        self._is_banded = bool(np.abs(self.columns - self.rows).max(initial=0) <= _NARROW_BAND)
         self.diagonal = np.flatnonzero(self.columns == self.rows + self.first)
 
     def matrix(self, entries: Floats) -> sparse.csr_array:
@@ -202,7 +207,8 @@ class Layout:
 
     def as_rows(self, entries: Floats) -> Rows:
         """Return the matrix with these entries as an ``Operator`` or a ``Solver`` takes it."""
-        return Rows(entries, self.columns, self.starts, (self.size, self.global_size))
+        shape = self.size, self.global_size
+        return Rows(entries, self.columns, self.starts, shape, self._is_banded)
 
     def fetch(self, values: Floats | Mask, indices: Indices) -> Floats:
         """Collect entries of a vector from whichever rank holds them. All ranks must call.

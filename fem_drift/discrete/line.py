@@ -7,6 +7,10 @@ from fem_drift.discrete.layout import Layout
 from fem_drift.errors import InputError
 
 _EVEN_WITHIN = 4  # units in the last place: what rounding does to evenly spaced vertices
+_TO_NODAL = {
+    degree: np.linalg.inv(np.vander(np.linspace(0, 1, degree + 1), increasing=True)).T
+    for degree in (1, 2)
+}
 
 
 class Line:
@@ -28,7 +32,7 @@ class Line:
         if len(self.nodes) != degree * cells + 1 or not np.all(np.diff(self.nodes) > 0):
             raise InputError("a 1-D mesh must be one interval, without gaps or empty cells.")
         self.cell_dofs = self.order[degree * np.arange(cells)[:, None] + np.arange(degree + 1)]
-        self.to_nodal = np.linalg.inv(np.vander(np.linspace(0, 1, degree + 1), increasing=True)).T
+        self.to_nodal = _TO_NODAL[degree]
         even = np.linspace(self.vertices[0], self.vertices[-1], cells + 1)
         rounding = _EVEN_WITHIN * np.spacing(np.abs(even).max())
         self._is_even = np.abs(self.vertices - even).max() <= rounding

@@ -3,7 +3,7 @@
 import functools
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from mpi4py import MPI
@@ -12,12 +12,13 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
-@contextmanager
-def collectively(comm: MPI.Comm) -> Iterator[None]:
+def collectively(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Raise on every rank if the block, which must not communicate, raises on any."""
-    if comm.size == 1:
-        yield
-        return
+    return nullcontext() if comm.size == 1 else _sharing_errors(comm)
+
+
+@contextmanager
+def _sharing_errors(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -74,12 +75,16 @@ def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread, since more would fight busy-waiting ranks for cores."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with ExitStack() as stack:
+        for library in _blas_libraries():
+            if (threads := library.num_threads) not in (None, 1):
+                stack.callback(library.set_num_threads, threads)
+                library.set_num_threads(1)
         yield

@@ -198,7 +198,8 @@ class Space:
 
         Those are read-only, since experiments with the same weight share them.
         """
-        extremes = np.array([np.max(weight, initial=-np.inf), -np.min(weight, initial=np.inf)])
+        values = np.asarray(weight, dtype=float)
+        extremes = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         largest, negated_least = parallel.largest(self.comm, extremes)
         if largest != -negated_least:
             return self.layout.entries(self._form(template, 2, weight))
@@ -252,7 +253,7 @@ class Space:
 
     def rms(self, nodal: Floats) -> float:
         """Return the root mean square over Ω of nodal values, summed over any leading axis."""
-        return self.mean((np.atleast_2d(nodal) ** 2).sum(axis=0)) ** 0.5
+        return self.mean(nodal**2 if nodal.ndim == 1 else (nodal**2).sum(axis=0)) ** 0.5
 
     def at_nodes(self, function: fem.Function) -> Floats:
         """Evaluate a Lagrange function on this mesh at the nodes of V: (component, node)."""

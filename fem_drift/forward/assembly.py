@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from dolfinx import fem
@@ -37,16 +37,24 @@ class _Term:
         assemble: Callable[[Floats], Floats],
     ) -> None:
         self.sample, self.count, self.assemble = sample, sites.count, assemble
-        self.vector = None if any(field.varies for field in fields) else self.at(0.0)
         self.timeline, self._comm = Timeline(fields, sites, end), sites.domain.comm
+        self.span, self.vector = end or 1.0, None
+        if not any(field.varies for field in fields):
+            self.vector = assemble(sample(np.zeros(1))[0])
 
     def at(self, time: float) -> Floats:
+        if self.timeline.is_linear:
+            return self.ramp[0] + time / self.span * self.ramp[1]
         return self.assemble(self.sample(np.array([time]))[0])
+
+    @cached_property
+    def ramp(self) -> tuple[Floats, Floats]:
+        """If it is linear in time, its vector at time zero, and what that gains over ``span``."""
+        first, last = self.sample(np.array([0, self.span]))
+        return self.assemble(first), self.assemble(last - first)
 
     def separated(self, begin: float, times: Floats, scheme: Scheme) -> Separated:
         """Separate it in space and time, at times that count from ``begin``."""
-        if self.timeline.is_linear:  # its own values are the stage values of every scheme
-            scheme = EULER
         edges = np.empty(0) if scheme is EULER else self.timeline.edges - begin
         edges = edges[(edges >= 0) & (edges <= times[-1])]
         return at_stages(
@@ -112,7 +120,7 @@ class DiscreteModel:
         self.logged = logged
 
     def _add_flux(self, part: Part) -> None:
-        rule = FacetRule(self.space, part.facets)
+        rule = self.space.kept(part.facets.tobytes(), partial(FacetRule, self.space, part.facets))
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
             factors = list(self.problem.diffusivity(rule.sites) * rule.normals.T)
@@ -124,7 +132,7 @@ class DiscreteModel:
         samplers = [field.sampler(rule.sites) for field in part.fields]
 
         def sample(times: Floats) -> Floats:
-            return np.sum([factor * at(times) for factor, at in zip(factors, samplers)], axis=0)
+            return reduce(np.add, (factor * at(times) for factor, at in zip(factors, samplers)))
 
         self._fluxes.append(_Term(sample, part.fields, rule.sites, self.end, rule.load))
 
@@ -301,6 +309,10 @@ class DiscreteModel:
         for term in terms:
             if term.vector is not None:
                 constant += term.vector
+            elif term.timeline.is_linear:  # its own values are the stage values of every scheme
+                constant += term.ramp[0]
+                weights.append((self.begin + times[:, None]) / term.span)
+                modes.append(term.ramp[1])
             else:
                 part = term.separated(self.begin, times, scheme)
                 weights.append(part.weights)

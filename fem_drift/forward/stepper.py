@@ -106,11 +106,11 @@ class Stepper:
         """
         past, load, _ = self._work
         past_vector, load_vector, right_side = self._vectors
-        add_inertia, solve, dot = self.inertia.mat.multAdd, self.solver.apply, np.dot
+        add_inertia, solve = self.inertia.mat.multAdd, self.solver.apply
         self._stages[0] = start
         for (i, memory, earlier, stage, unknown), weight in zip(cycle(self._plan), weights):
-            dot(memory, earlier, past)
-            dot(weight, modes, load)
+            memory.dot(earlier, past)
+            weight.dot(modes, load)
             add_inertia(past_vector, load_vector, right_side)
             solve(right_side, unknown)
             if observe:

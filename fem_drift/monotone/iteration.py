@@ -68,7 +68,7 @@ class _Iteration:
     def accuracy_for(self, error: float, drift: Floats) -> float:
         """Return the accuracy of a forward solve that leaves this relative error in K."""
         share = min(max(self.size(drift), self._least_size) / self._crossing_speed, 1)
-        return float(np.clip(error * share, _FINEST, _COARSEST))
+        return min(max(error * share, _FINEST), _COARSEST)
 
     def announce(self, drift: Floats) -> None:
         self.settings.announce(len(self.history), lambda: self.layout.function(drift, "drift"))
@@ -140,7 +140,7 @@ def iterate(
     while True:
         if not forward.is_steady:
             drift, reason = iteration.run(forward, drift)
-        forward.accuracy = float(np.clip(settings.tolerance, _FINEST, _FINAL_ACCURACY))
+        forward.accuracy = min(max(settings.tolerance, _FINEST), _FINAL_ACCURACY)
         if reason not in ("steady", "tolerance"):
             profiles = iteration.profiles_or_nan(forward, drift)
             break

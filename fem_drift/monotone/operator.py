@@ -13,7 +13,7 @@ which vanishes only for the drift that fits the data.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,8 @@ def transport_form(q: Any, p: Any, g: Any, dx: ufl.Measure, least_squares: bool)
     return _along(q, g) * (_along(p, g) if least_squares else p) * dx
 
 
-def balance_form(p: Any, g: Any, f: Any, dx: ufl.Measure, least_squares: bool) -> ufl.Form:
-    return f * (_along(p, g) if least_squares else p) * dx
+def balance_form(p: Any, g: Any, f: Any, dx: ufl.Measure) -> ufl.Form:
+    return f * _along(p, g) * dx
 
 
 class FixedPointMap:
@@ -65,12 +65,13 @@ class FixedPointMap:
         models, layout, drifts = derivatives.models, space.layout, space.drifts
         self.fitted = [m.fitted_values(g) @ m.fitted for m, g in zip(models, derivatives.profiles)]
         least_squares = len(models) > 1
-        self._weights, self._nodal = weights / weights.max(), fem.Function(space.V)
+        self._weights, self._profile = weights / weights.max(), fem.Function(space.V)
         # One pair of forms serves every experiment, with its g and its side of the equation.
-        self._profile, self._side = fem.Function(space.V), space.quadrature_function(0.0)
-        bind = partial(forms.bind, least_squares=least_squares)
-        self._balance = bind(balance_form, [drifts.V], self._profile, self._side)
-        transport = bind(transport_form, [drifts.V] * 2, self._profile)
+        spaces, self._balance = [drifts.V] * 2, None
+        transport = forms.bind(transport_form, spaces, self._profile, least_squares=least_squares)
+        if least_squares:
+            self._side = space.quadrature_function(0.0)
+            self._balance = forms.bind(balance_form, [drifts.V], self._profile, self._side)
         self._capacities = [model.capacity for model in models]
         self._supplies, transports = [], []
         for model, g, w in zip(models, derivatives.profiles, derivatives.laplacians):
@@ -84,7 +85,7 @@ class FixedPointMap:
         self._unknown_flux = np.any([model.fixed_in(drifts) for model in models], axis=0)
         rows = continued(drifts, entries, self._unknown_flux)
         self._solver = Solver.of(drifts.comm, rows, default_options(drifts, mass_like=True))
-        self._drift = self._nodal if drifts is layout else fem.Function(drifts.V)
+        self._drift = self._profile if drifts is layout else fem.Function(drifts.V)
         self._profiles = derivatives.profiles
         self._level_rates = [1 / model.end if _has_free_level(model) else 0 for model in models]
 
@@ -98,15 +99,21 @@ class FixedPointMap:
                     offset = self.space.mean(states[k].profile - self._profiles[k])
                     rate = rate - self._level_rates[k] * offset
                 side = side - self._capacities[k] * self._sampled(rate)
-            self.space.layout.assign(self._profile, self._profiles[k])
-            self.space.fill(self._side, side)
-            load += weight * self.space.drifts.vector(self._balance)
+            load += weight * self._tested(side, self._profiles[k])
         return self._solver.solve(load * ~self._unknown_flux)
+
+    def _tested(self, side: Floats, g: Floats) -> Floats:
+        """Assemble the vector (side, pₖ), from values at the quadrature points."""
+        if self._balance is None:
+            return self.space.load(side)
+        self.space.layout.assign(self._profile, g)
+        self.space.fill(self._side, side)
+        return self.space.drifts.vector(self._balance)
 
     def _sampled(self, values: Floats) -> Floats:
         """Evaluate unknowns of V at the quadrature points."""
-        self.space.layout.assign(self._nodal, values)
-        return self.space.quadrature.values_of(self._nodal)[0]
+        self.space.layout.assign(self._profile, values)
+        return self.space.quadrature.values_of(self._profile)[0]
 
     def at_quadrature(self, drift: Floats) -> Floats:
         """Evaluate a drift's unknowns at the quadrature points, for the forward solver."""

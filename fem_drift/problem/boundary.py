@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,7 @@ def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
     """
     topology, exterior = space.mesh.topology, _exterior(space)
     taken = np.zeros(topology.index_map(space.dimension - 1).size_local, dtype=bool)
+    is_exterior = np.bincount(exterior, minlength=len(taken)) > 0
     is_rest = [isinstance(c.on, str) and c.on == "all" for c in conditions]
     if sum(is_rest) > 1:
         raise InputError("two conditions are on 'all' of the boundary. Keep one.")
@@ -102,7 +104,7 @@ def find_facets(space: Space, conditions: Sequence[Condition]) -> list[Indices]:
             continue
         facets = _select(space, conditions[i].on, name)
         facets = facets[facets < len(taken)]
-        if anywhere(space.comm, len(np.intersect1d(facets, exterior)) < len(facets)):
+        if anywhere(space.comm, not is_exterior[facets].all()):
             raise InputError(f"{name} includes facets inside the domain. Leave those out.")
         if not anywhere(space.comm, len(facets)):
             raise InputError(f"{name} covers no facet. Check its locator or tag.")
@@ -134,7 +136,8 @@ def reaches_inside(space: Space, on: Any) -> bool:
 def _exterior(space: Space) -> Indices:
     space.mesh.topology.create_connectivity(space.dimension - 1, space.dimension)
     facets = mesh.exterior_facet_indices(space.mesh.topology)
-    if space.dimension == 1:  # without ghost cells, a vertex between two ranks passes for an end
+    # Without ghost cells, a vertex between two ranks passes for an end.
+    if space.dimension == 1 and space.comm.size > 1:
         return np.intersect1d(facets, np.hstack([_select(space, s, s) for s in SIDES[:2]]))
     return facets
 
@@ -145,9 +148,8 @@ def _select(space: Space, on: Any, name: str) -> Indices:
         require_choice("boundary", on, (*SIDES[: 2 * space.dimension], "all"))
         axis, is_upper = divmod(SIDES.index(on), 2)
         end = (space.upper if is_upper else space.lower)[axis]
-        return mesh.locate_entities_boundary(
-            space.mesh, facet_dimension, lambda x: np.abs(x[axis] - end) <= space.rounding
-        )
+        locate = partial(mesh.locate_entities_boundary, space.mesh, facet_dimension)
+        return space.kept(on, lambda: locate(lambda x: np.abs(x[axis] - end) <= space.rounding))
     facet_map = space.mesh.topology.index_map(facet_dimension)
     with collectively(space.comm):
         if callable(on):

@@ -201,9 +201,7 @@ class Field:
         """
         value, comm = self._value, self._domain.comm
         if isinstance(value, Real) and math.isfinite(value):
-            return lambda times: np.broadcast_to(
-                self._factor * float(value), (len(times), sites.count)
-            )
+            return lambda times: _uniform(self._factor * float(value), (len(times), sites.count))
         if isinstance(value, Formula):
             with collectively(comm), np.errstate(all="ignore"), self._setting():
                 evaluate = value.at(sites.x)
@@ -290,6 +288,11 @@ class Field:
             ]
             values[point == index] = expression.eval(self._domain, cells)[:, index]
         return values
+
+
+def _uniform(value: float, shape: tuple[int, int]) -> Floats:
+    """Repeat a number without taking memory, as ``np.broadcast_to`` does ten times as slowly."""
+    return np.ndarray(shape, float, np.float64(value).tobytes(), strides=(0, 0))
 
 
 def vector_fields(

@@ -1,6 +1,7 @@
 """Coefficients that follow the user's time ``Constant``."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -14,13 +15,14 @@ from fem_drift.discrete.parallel import anywhere
 
 def snapshots(snapshot: Callable[[], Any], clock: fem.Constant, times: Iterable[float]) -> list:
     """Set the clock to each time, and collect what ``snapshot`` returns. Then set it back."""
-    rows, before = [], clock.value.copy()
+    rows, value = [], clock.value  # a view, which is faster to set
+    before = value.copy()
     try:
         for time in times:
-            clock.value = time
+            value[...] = time
             rows.append(np.array(snapshot()))
     finally:
-        clock.value = before
+        value[...] = before
     return rows
 
 
@@ -62,17 +64,24 @@ def constants_read_by(
 
 
 @contextlib.contextmanager
-def _noting_reads(constant: fem.Constant, reads: list[bool]) -> Iterator[None]:
+def _noting_reads(constant: Any, reads: list[bool]) -> Iterator[None]:
     """Note each use of a constant's value in the block. No few times would reveal every pulse."""
-    usual = type(constant)
-
-    def read(self: fem.Constant) -> Floats:
-        reads.append(True)
-        return usual.value.fget(self)
-
-    members = {"__slots__": (), "value": property(read, usual.value.fset)}
-    constant.__class__ = type(usual.__name__, (usual,), members)
+    usual = constant.__class__
+    constant.__class__, constant.reads = _with_noted_reads(usual), reads
     try:
         yield
     finally:
         constant.__class__ = usual
+        del constant.reads
+
+
+@functools.cache
+def _with_noted_reads(usual: Any) -> type:
+    """Derive a class of constants that note each use of their value in their list ``reads``."""
+
+    def read(self: Any) -> Floats:
+        self.reads.append(True)
+        return usual.value.fget(self)
+
+    members = {"__slots__": (), "value": property(read, usual.value.fset)}
+    return type(usual.__name__, (usual,), members)

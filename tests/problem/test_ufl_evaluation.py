@@ -38,3 +38,12 @@ def test_either_route_follows_the_time_and_leaves_it_as_it_was(is_elementary):
     values = Field("source", expression, DOMAIN, T).sampler(SITES)(times)
     np.testing.assert_allclose(values, np.outer(times, (SITES.x**2).sum(axis=0)))
     assert T.value == 0.25
+
+
+def test_only_a_true_ramp_counts_as_linear_in_time():
+    x, t = X[0], T
+    ramps = [1 + t, ufl.sin(x) * (2 - t) / (1 + x) + 3 * t]
+    others = [t * t, x / (1 + t), abs(t - 1), t * ufl.conditional(t < 1, 1, 0), ufl.exp(t), t**2]
+    assert all(Field("f", each, DOMAIN, t).is_linear for each in ramps)
+    assert not any(Field("f", each, DOMAIN, t).is_linear for each in others)
+    assert not Field("f", lambda x: t.value + x[0], DOMAIN, t).is_linear
