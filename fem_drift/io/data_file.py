@@ -10,8 +10,9 @@ from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.data.window import Window
 from fem_drift.errors import InputError, about, require_count
 from fem_drift.io.tables.columns import Choice
-from fem_drift.io.tables.reader import Request, read_table
-from fem_drift.io.tables.series.reader import SeriesRequest, read_series
+from fem_drift.io.tables.reader import read_table
+from fem_drift.io.tables.request import Request
+from fem_drift.io.tables.series.reader import read_series
 
 #: A longer array stays out of memory, and one row hardly moves the fit to so many.
 _MOST_MAPPED_ROWS_SEARCHED = 100_000
@@ -60,11 +61,10 @@ def read_samples(
     paths = [Path(path)] if isinstance(path, str | PathLike) else list(map(Path, path))
     if not paths or len({each.resolve() for each in paths}) < len(paths):
         raise InputError("name at least one file, and each only once.")
-    request = Request(columns, dimension, decimal, sheet)
     time = None if time is False else time
+    request = Request(columns, dimension, decimal, sheet, time, sensors, date_format, window)
     if time is not None or sensors is not None:
-        options = request.mark, sheet, time, sensors, date_format, window
-        return read_series(paths, SeriesRequest(columns, dimension, *options))
+        return read_series(paths, request)
     if len(paths) > 1 or window is not None or date_format is not None:
         raise InputError(
             "several files, --window and --date-format are for a series. Name its column of times "

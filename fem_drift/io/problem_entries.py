@@ -12,7 +12,8 @@ from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import expressions
 from fem_drift.io.problem_clock import Clock
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
-from fem_drift.io.tables.reader import Request, read_table
+from fem_drift.io.tables.reader import read_table
+from fem_drift.io.tables.request import Request
 from fem_drift.problem.boundary import BOUNDARY_WORDS, Condition, Exchange, Flux, Gradient, Value
 from fem_drift.problem.coefficients import Formula, require_bounded
 from fem_drift.problem.unknowns import Unknown

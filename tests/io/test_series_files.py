@@ -13,7 +13,8 @@ from fem_drift import limits
 from fem_drift.data.samples import origin_of
 from fem_drift.data.window import parse_moment, within
 from fem_drift.io.tables.coefficient import Tabulated
-from fem_drift.io.tables.reader import Request, read_table
+from fem_drift.io.tables.reader import read_table
+from fem_drift.io.tables.request import Request
 
 
 @pytest.mark.parametrize(

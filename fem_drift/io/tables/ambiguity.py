@@ -81,11 +81,8 @@ def require_commas_to_delimit(outline: Outline, is_confirmed: bool, may_be_typed
         return
     line, example = rows[0].line, ",".join(map(str, rows[0].cells))
     # A header with too few names for the cells labels none of them.
-    names = (
-        len(outline.above[-1].cells) if outline.above and not outline.above[-1].is_comment else 0
-    )
-    has_short_header = 0 < names < outline.width <= 2 * names
-    if has_short_header and names > 1:
+    names = sum(len(row.cells) for row in outline.above[-1:] if not row.is_comment)
+    if 1 < names < outline.width <= 2 * names:
         raise InputError(
             f"line {line}: {example!r} has {outline.width} cells under {names} names, so some "
             "commas seem to be decimal marks. Save it with semicolons between the columns."

@@ -20,8 +20,13 @@ class Row(NamedTuple):
     is_comment: bool = False
 
     def cell(self, column: int) -> Cell:
-        """A cell, which is empty past the end of the row."""
+        """Return a cell, which is empty past the end of the row."""
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def text(self) -> str:
+        """The cells with spaces between them."""
+        return " ".join(map(str, self.cells))
 
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#na", "#nv", "null", "none", "-", "--", "–"}
@@ -52,6 +57,11 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_possible_decimal_marks(cell))
 
 
+def is_numeric(cell: Cell) -> bool:
+    """Whether a cell is a number or a formula, whose column is then refused and not passed over."""
+    return is_number(cell) or is_formula(cell)
+
+
 def is_formula(cell: Cell) -> bool:
     """Whether a cell is a spreadsheet's formula, of which the file holds no value."""
     return isinstance(cell, str) and bool(_FORMULA.match(cell))
@@ -63,7 +73,7 @@ def _possible_decimal_marks(cell: str) -> list[str]:
 
 
 def value(cell: Cell, decimal: str) -> float | None:
-    """A cell's finite value, NaN if it is missing, or ``None`` if it is neither."""
+    """Return a cell's finite value, NaN if it is missing, or ``None`` if it is neither."""
     if not isinstance(cell, str):
         return cell if math.isfinite(cell) else None
     text = cell.translate(_PLAIN_SIGNS)
@@ -73,7 +83,7 @@ def value(cell: Cell, decimal: str) -> float | None:
 
 
 def values(column: list[Cell], decimal: str) -> list[float | None]:
-    """The ``value`` of each cell, several times faster where most are written like -1.5."""
+    """Find the ``value`` of each cell, several times faster where most are written like -1.5."""
     text = "\n".join([cell for cell in column if isinstance(cell, str)])
     if not text.translate(str.maketrans("", "", f"-0123456789\n{decimal}")):
         with suppress(ValueError):
@@ -90,7 +100,7 @@ def values(column: list[Cell], decimal: str) -> list[float | None]:
 
 
 def decimal_mark(cells: Iterable[tuple[int, Cell]]) -> str:
-    """The decimal mark of cells, given with their lines. One like 1,234 cannot tell by itself."""
+    """Find the decimal mark of cells, given with their lines. One like 1,234 cannot tell by itself."""
     texts = [(line, cell) for line, cell in cells if isinstance(cell, str)]
     if not any("," in cell for _, cell in texts):
         return "."

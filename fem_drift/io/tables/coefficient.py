@@ -12,14 +12,13 @@ from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.errors import InputError, require_choice
 from fem_drift.io.tables.columns import is_position, is_time
 from fem_drift.io.tables.reader import Table
+from fem_drift.io.tables.series.reader import FEWEST_IN_A_LOG
 from fem_drift.problem.coefficients import Formula
 
 #: The range over which each variable runs.
 Ranges = Mapping[str, tuple[float, float]]
 #: With fewer steps, a table has no usual spacing for a gap to stand out from.
 _FEWEST_IN_A_SERIES = 6
-#: A shorter table may be typed by hand, and a pulse in it meant.
-_FEWEST_IN_A_LOG = 24
 #: A gap is this many times wider than the steps beside it, and covers this share of the range.
 _GAP_WIDTH, _GAP_SHARE = 5, 0.05
 #: The share of the range by which a table may stop short, for ends rounded to six digits.
@@ -67,21 +66,21 @@ class Tabulated(Formula):
         self._variable = variable or self._guess_variable(table.origin.labels[0], ranges)
         require_choice("variable", self._variable, ranges)
         self.variables = frozenset(self._variable)
-        if not self._covers(*ranges[self._variable]):
-            start, stop = ranges[self._variable]
+        start, stop = ranges[self._variable]
+        if not self._covers(start, stop):
             raise InputError(
                 f"the table spans {self._variable} = {self._knots[0]:.10g} to "
                 f"{self._knots[-1]:.10g}, but is needed from {start:.10g} to {stop:.10g}. Check "
                 "its units and columns, or add rows that reach both ends."
             )
 
-        fewest = FEWEST_TO_SHOW_A_SPIKE if is_measured else _FEWEST_IN_A_LOG
+        fewest = FEWEST_TO_SHOW_A_SPIKE if is_measured else FEWEST_IN_A_LOG
         spikes = table.spikes(fewest, at_ends=self._variable == "t")
         self.origin = replace(table.origin, spikes=spikes)
-        self.gaps = self._gaps(*ranges[self._variable])
+        self.gaps = self._gaps(start, stop)
 
     def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:
-        """Long stretches in an otherwise close series. A level stretch is taken to be meant."""
+        """Find long stretches in an otherwise close series. A level stretch is taken to be meant."""
         wide = np.flatnonzero(np.diff(self._knots) > 0)
         if len(wide) < _FEWEST_IN_A_SERIES:
             return []

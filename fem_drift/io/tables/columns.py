@@ -2,13 +2,24 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from statistics import mode
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from fem_drift._typing import Floats
 from fem_drift.errors import InputError
-from fem_drift.io.tables.cells import Cell, Row, is_formula, is_missing, is_number
+from fem_drift.io.tables.cells import (
+    Cell,
+    Row,
+    is_formula,
+    is_missing,
+    is_number,
+    is_numeric,
+    values,
+)
 from fem_drift.io.tables.delimited import spread_of
 
 #: Columns by header name or by number from 1, as a sequence or with commas between.
@@ -17,7 +28,7 @@ Choice = str | Sequence[str | int]
 #: A column beyond the usual width counts if this share of the rows fill it; less is stray notes.
 _LEAST_FILLED_SHARE = 0.2
 #: Names are sought this far above the body, past rows of units and of sensors' details.
-_MOST_HEADER_ROWS = 20
+MOST_HEADER_ROWS = 20
 
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]")
 _UNIT = re.compile(
@@ -44,8 +55,7 @@ class Column:
         return f"{self.index + 1} ({self.label})" if self.label else str(self.index + 1)
 
 
-@dataclass(frozen=True)
-class Outline:
+class Outline(NamedTuple):
     """Where a table lies among the rows of a file.
 
     Attributes:
@@ -84,7 +94,7 @@ def find_outline(rows: list[Row]) -> Outline:
     """Separate the title, header and units from the body."""
 
     def is_data(row: Row) -> bool:
-        return not row.is_comment and sum(map(_is_numeric, row.cells)) >= 2
+        return not row.is_comment and sum(map(is_numeric, row.cells)) >= 2
 
     sample = list(filter(is_data, spread_of(rows)))
     if not sample:
@@ -92,19 +102,19 @@ def find_outline(rows: list[Row]) -> Outline:
             "found no rows with two or more numbers. Each row needs a position and a value, "
             "written like -1.5 and without units. Write dates as numbers in the problem's unit."
         )
-    width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in sample)
     # A remark with numbers in it must not add columns.
     sample = [row for row in sample if len(row.cells) == width or not _is_word(row.cells[0])]
     numeric = []
     for i in range(max(len(row.cells) for row in sample)):
         filled = [row.cell(i) for row in sample if not is_missing(row.cell(i))]
         is_usual = i < width or len(filled) > _LEAST_FILLED_SHARE * len(sample)
-        if is_usual and sum(map(_is_numeric, filled)) > len(filled) / 2:
+        if is_usual and sum(map(is_numeric, filled)) > len(filled) / 2:
             numeric.append(i)
 
     def is_sample(row: Row) -> bool:
         cells = [row.cell(i) for i in numeric]
-        has_numbers = sum(map(_is_numeric, cells)) >= min(2, len(numeric))
+        has_numbers = sum(map(is_numeric, cells)) >= min(2, len(numeric))
         return has_numbers and not row.is_comment and not is_text(row)
 
     def is_text(row: Row) -> bool:
@@ -112,7 +122,7 @@ def find_outline(rows: list[Row]) -> Outline:
         if not any(map(is_number, cells)):
             return not all(is_missing(cell) or is_formula(cell) for cell in cells)
         # Numbers among words, as in "Pump delay 30 cutoff 5" or the header "depth,2019,2020".
-        if is_number(cells[0]) or is_missing(cells[0]) or is_formula(cells[0]):
+        if is_numeric(cells[0]) or is_missing(cells[0]):
             return False
         words = [str(cell) for cell in cells if _is_word(cell)]
         is_header = _is_word(cells[0]) and (is_position(words[0]) or is_time(words[0]))
@@ -125,17 +135,12 @@ def find_outline(rows: list[Row]) -> Outline:
         start += 1
     headers = [
         row
-        for row in rows[max(0, start - _MOST_HEADER_ROWS) : start]
+        for row in rows[max(0, start - MOST_HEADER_ROWS) : start]
         if is_text(row) and max(numeric, default=0) < len(row.cells) and not any(row.cells[width:])
     ]
     columns = [_labelled_column(i, headers, numeric) for i in numeric]
     body = [row for row in rows[start:] if not row.is_comment]
     return Outline(columns, max([width, *(i + 1 for i in numeric)]), rows[:start], body)
-
-
-def _is_numeric(cell: Cell) -> bool:
-    """Count a formula as a number, so that its column is refused and not passed over."""
-    return is_number(cell) or is_formula(cell)
 
 
 def _is_word(cell: Cell) -> bool:
@@ -158,31 +163,41 @@ def _labelled_column(index: int, headers: list[Row], numeric: list[int]) -> Colu
     return Column(index, label, names)
 
 
+def listed(choice: Any) -> list[str]:
+    """Split what the user gave, as one item, a sequence or text with commas, into its items."""
+    if isinstance(choice, str):
+        choice = choice.split(",")
+    return [str(item).strip() for item in (choice if isinstance(choice, Iterable) else [choice])]
+
+
+def in_words(columns: Iterable[Column]) -> str:
+    """List columns for a message."""
+    return ", ".join(map(str, columns)) or "none"
+
+
 def choose(columns: list[Column], choice: Choice | None, dimension: int | None) -> list[Column]:
     """Choose the columns of the coordinates, the value, and σ if it was asked for."""
-    listing = ", ".join(map(str, columns)) or "none"
     if choice is None:
-        chosen = _choose_unnamed(columns, dimension or dimension_of(columns), listing)
+        chosen = _choose_unnamed(columns, dimension or dimension_of(columns))
     else:
-        keys = choice.split(",") if isinstance(choice, str) else choice
-        chosen = [find_named(columns, key, listing) for key in keys]
+        chosen = [find_named(columns, key) for key in listed(choice)]
     needed = (dimension or dimension_of(chosen)) + 1
     if not needed <= len(set(chosen)) == len(chosen) <= needed + 1:
         raise InputError(
             f"--columns must name {needed} different columns: the coordinate(s), then the value. "
-            f"One more gives σ. The columns of numbers are {listing}."
+            f"One more gives σ. The columns of numbers are {in_words(columns)}."
         )
     return chosen
 
 
 def dimension_of(columns: list[Column]) -> int:
-    """The number of coordinates, as far as the headers x, y and z show it."""
+    """Count the coordinates, as far as the headers x, y and z show it."""
     stems = {_first_word(column.label) for column in columns}
     is_plane = {"x", "y"} <= stems and not (len(columns) == 3 and stems & {"sigma", "σ", "std"})
     return max(1, min(len(columns) - 1, 1 + is_plane + (is_plane and "z" in stems)))
 
 
-def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list[Column]:
+def _choose_unnamed(columns: list[Column], dimension: int) -> list[Column]:
     if len(columns) != dimension + 1:
         start = next((k for k, each in enumerate(columns) if is_position(each.label)), 0)
         likely = (columns[start:] + columns[:start])[: dimension + 1]
@@ -190,7 +205,7 @@ def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list
         mend = f"Choose with --columns, such as --columns {example}; one more gives σ."
         raise InputError(
             f"{dimension} coordinate(s) and a value are needed, but the columns of numbers are "
-            f"{listing}. " + (mend if len(columns) > dimension + 1 else "Check the file.")
+            f"{in_words(columns)}. {mend if len(columns) > dimension + 1 else 'Check the file.'}"
         )
     stems = [_first_word(column.label) for column in columns]
     if dimension > 1 and all(stems.count(axis) == 1 for axis in "xyz"[:dimension]):
@@ -204,32 +219,48 @@ def _choose_unnamed(columns: list[Column], dimension: int, listing: str) -> list
     )
 
 
-def bad_cell(row: Row, column: Column) -> InputError:
-    """Make the error for a cell that should be a number."""
+def numbers_in(rows: Sequence[Row], column: Column, cells: list[Cell], mark: str) -> Floats:
+    """Read the cells that some rows have in a column. A missing value is NaN.
+
+    Raises:
+        InputError: If a cell is neither a finite number nor a mark for a missing value.
+    """
+    numbers = values(cells, mark)
+    if None not in numbers:
+        return np.array(numbers)
+    row = rows[numbers.index(None)]
     cell = row.cell(column.index)
     fault = "is not a finite number. Correct it, or leave the cell empty."
     if is_formula(cell):
         fault = "is a formula without a value. Open the file in a spreadsheet program, and save it."
-    return InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
+    raise InputError(f"line {row.line}, column {column}: {str(cell)[:40]!r} {fault}")
 
 
-def find_named(
-    columns: list[Column], key: str | int, listing: str, kind: str = " of numbers"
-) -> Column:
+def require_aligned(rows: Iterable[Row], width: int, unclear: Container[int]) -> None:
+    """Refuse a row with a number beyond the table's width, or with an unclear count of cells."""
+    for row in rows:
+        if len(row.cells) in unclear or (len(row.cells) > width and is_number(row.cells[width])):
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells where others have {width}, so its "
+                "columns are unclear. Check its delimiters, and write NaN for a missing value."
+            )
+
+
+def find_named(columns: Sequence[Column], key: str, kind: str = " of numbers") -> Column:
     """Find the column with a name, or with a number from 1."""
-    name = _normalised(str(key))
-    if isinstance(key, Integral) or name.isdecimal():
+    name = _normalised(key)
+    if name.isdecimal():
         found = [column for column in columns if str(column.index + 1) == name]
     else:
         spellings: tuple[Callable[[str], str], ...] = str.strip, _normalised, _without_unit
         matches = (
             [c for c in columns if wanted in map(spell, (c.label, *c.names))]
-            for spell, wanted in zip(spellings, (str(key).strip(), name, name))
+            for spell, wanted in zip(spellings, (key, name, name))
         )
         found = next(filter(None, matches), [])
     if len(found) != 1:
         raise InputError(
             f"{'several columns' if found else 'no column'}{kind} called {key!r}. "
-            f"Choose by name or number among {listing}."
+            f"Choose by name or number among {in_words(columns)}."
         )
     return found[0]

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-from fem_drift.io.tables.cells import Cell, Row, is_formula, is_missing, is_number
+from fem_drift.io.tables.cells import Cell, Row, is_missing, is_number, is_numeric
 
 #: A quote that is not closed within this many lines is a stray one.
 _MOST_LINES_IN_A_CELL = 10
@@ -25,11 +25,7 @@ def spread_of(items: list, count: int = 100) -> list:
     return items[:count] + items[count :: max(1, len(items) // count)]
 
 
-def _is_numeric(cell: Cell) -> bool:
-    return is_number(cell) or is_formula(cell)
-
-
-def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeric) -> str | None:
+def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool]) -> str | None:
     """Find the delimiter that makes most lines into equally long rows of data."""
     sample = [line for line in spread_of(lines) if not _COMMENT.match(line)]
 
@@ -38,7 +34,7 @@ def delimiter_of(lines: list[str], is_datum: Callable[[Cell], bool] = _is_numeri
         for line in sample if delimiter is None else filter(lambda s: delimiter in s, sample):
             cells = _split_cells(line, delimiter)
             numbers = sum(map(is_datum, cells))
-            if numbers >= 2 and any(map(_is_numeric, cells)):
+            if numbers >= 2 and any(map(is_numeric, cells)):
                 widths[len(cells)] += 1
                 texts += len(cells) - numbers - sum(map(is_missing, cells))
         return max(widths.values(), default=0), -texts

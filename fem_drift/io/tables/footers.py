@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fem_drift.io.tables.cells import Row, is_formula, is_missing, is_number
+from fem_drift.io.tables.cells import Row, is_formula, is_missing, is_numeric
 
 _STATISTICS = (
     r"(?:grand |sub-?)?totals?|sum|mean|average|avg|median|std\.? ?(?:dev)?|stdev|sd|variance"
@@ -33,11 +33,9 @@ def may_hold_a_summary(labels: np.ndarray) -> bool:
 
 def split_off(body: list[Row], columns: list[int]) -> tuple[list[Row], list[Row]]:
     """Split rows into samples and summaries, given the indices of the columns to be read."""
-    if not body:
-        return [], []
     # Where the first row is labelled "mean" too, the word describes the samples.
-    labels = [i for i in range(max(len(row.cells) for row in body)) if i not in columns]
-    labels = [i for i in labels if not _is_summary_word(str(body[0].cell(i)))]
+    others = [i for i in range(max((len(r.cells) for r in body), default=0)) if i not in columns]
+    labels = [i for i in others if not _is_summary_word(str(body[0].cell(i)))]
     end = len(body)
     while end and _is_footer(body[end - 1], columns, labels):
         end -= 1
@@ -59,13 +57,9 @@ def _is_summary_word(cell: str) -> bool:
 
 
 def _is_footer(row: Row, columns: list[int], labels: list[int]) -> bool:
-    read = [row.cell(i) for i in columns]
-    has_numbers = any(is_number(cell) or is_formula(cell) for cell in read)
-    if not has_numbers and not all(map(is_missing, read)):
-        return True
-    if any(
-        _IN_PLACE_OF_A_NUMBER.match(str(c)) for c in read if not is_missing(c) and not is_formula(c)
-    ):
+    read = [row.cell(i) for i in columns if not is_missing(row.cell(i))]
+    words = [str(cell) for cell in read if not is_formula(cell)]
+    if (read and not any(map(is_numeric, read))) or any(map(_IN_PLACE_OF_A_NUMBER.match, words)):
         return True
     return any(
         _STATISTIC.fullmatch(str(row.cell(i)))

@@ -44,14 +44,13 @@ class Contents(NamedTuple):
 
 
 def contents_of(lines: list[str]) -> Contents:
-    """The rows of a text file in any known layout."""
+    """Find the rows of a text file in any known layout."""
     return next(filter(None, (layout(lines) for layout in _LAYOUTS)))
 
 
 def codes_declared_in(notes: Iterable[Row]) -> tuple[float, ...]:
-    """The codes that remarks such as "missing value = -77" declare."""
-    remarks = (" ".join(map(str, row.cells)) for row in notes)
-    codes = _numbers(code for remark in remarks for code in _DECLARATION.findall(remark))
+    """Find the codes that remarks such as "missing value = -77" declare."""
+    codes = _numbers(code for row in notes for code in _DECLARATION.findall(row.text))
     return tuple(code for code in codes if not 0 <= code < _LEAST_POSITIVE_CODE)
 
 
@@ -61,13 +60,13 @@ def _numbers(words: Iterable[str]) -> tuple[float, ...]:
 
 
 def _body_from(lines: list[str], start: int = 0) -> Contents:
-    """The lines from ``start`` on, which keep their numbers."""
-    delimiter = delimited.delimiter_of(lines[start:])
+    """Split the lines from ``start`` on, which keep their numbers."""
+    delimiter = delimited.delimiter_of(lines[start:], cells.is_numeric)
     return Contents(delimited.rows_of([""] * start + lines[start:], delimiter), delimiter)
 
 
 def _header(line: int, names: list[Cell], descriptions: list[Cell]) -> list[Row]:
-    """Rows that label the columns with their names, and let their descriptions choose them too."""
+    """Make rows that label the columns with their names, and let descriptions choose them."""
     return [Row(line, descriptions, is_comment=True), Row(line, names)] if names else []
 
 
@@ -76,7 +75,7 @@ def _first_line_that(lines: list[str], matches: Callable[[str], object]) -> int 
 
 
 def _plain(lines: list[str]) -> Contents:
-    """Any delimited text. Whatever precedes a mark such as "end_header" is a remark."""
+    """Read any delimited text. Whatever precedes a mark such as "end_header" is a remark."""
     end = _first_line_that(lines, _END_OF_HEADER.fullmatch)
     if end is None:
         return _body_from(lines)
@@ -88,7 +87,7 @@ def _plain(lines: list[str]) -> Contents:
 
 
 def _seabird(lines: list[str]) -> Contents | None:
-    """A Sea-Bird .cnv file: "# name 0 = prDM: Pressure [db]" for each column, then "*END*"."""
+    """Read a Sea-Bird .cnv file, whose lines like "# name 0 = prDM: Pressure [db]" name columns."""
     end = _first_line_that(lines, lambda line: line.strip().upper() == "*END*")
     if end is None:
         return None
@@ -101,7 +100,7 @@ def _seabird(lines: list[str]) -> Contents | None:
 
 
 def _las(lines: list[str]) -> Contents | None:
-    """A well log in the Log ASCII Standard: sections that start with "~", and the data in ~A."""
+    """Read a well log in the Log ASCII Standard, whose sections start with "~"."""
     first = _first_line_that(lines, lambda line: line.strip() and not line.lstrip().startswith("#"))
     if first is None or not lines[first].lstrip().upper().startswith("~V"):
         return None

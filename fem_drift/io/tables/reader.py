@@ -15,21 +15,22 @@ from fem_drift._typing import Floats, Indices
 from fem_drift.data.missing import MissingValues
 from fem_drift.data.samples import Origin
 from fem_drift.data.spikes import MOST_SPIKES_RECORDED, lone_spikes
-from fem_drift.errors import InputError, about, require_choice
+from fem_drift.errors import InputError, about
 from fem_drift.io import decoding
 from fem_drift.io.tables import ambiguity, cells, footers, layouts, workbook
-from fem_drift.io.tables.cells import Row
 from fem_drift.io.tables.columns import (
     Choice,
     Column,
     Outline,
-    bad_cell,
     choose,
     dimension_of,
     find_outline,
+    numbers_in,
+    require_aligned,
 )
 from fem_drift.io.tables.layouts import Contents
-from fem_drift.io.tables.series.dated import read_dated
+from fem_drift.io.tables.request import Request
+from fem_drift.io.tables.series.reader import read_dated
 from fem_drift.io.tables.stacking import Runs, find_runs, may_label_runs
 
 #: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
@@ -43,7 +44,6 @@ _MOST_ARRAY_COLUMNS = 1000
 #: Eight columns in double precision.
 _ARRAY_BYTES_PER_SAMPLE = 64
 _DATE = re.compile(r"\d([-/.])\d\d?\1\d|\d:\d\d|\d[-/. ]*[^\W\d]{3,}[-/., ]*\d|[a-z] \d\d?, \d{4}")
-_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 class Table(NamedTuple):
@@ -104,31 +104,6 @@ class Table(NamedTuple):
         )
 
 
-class Request(NamedTuple):
-    """What the user said of a table, and what it is for.
-
-    Attributes:
-        may_be_typed: Whether it may be a few rows typed by hand, rather than measurements.
-        may_be_dated: Whether its variable may be a date, which is read as seconds since 1970 on
-            the clock of its first row.
-    """
-
-    columns: Choice | None
-    dimension: int | None
-    decimal: str | None = None
-    sheet: str | None = None
-    may_be_typed: bool = False
-    may_be_dated: bool = False
-    date_format: str | None = None
-
-    @property
-    def mark(self) -> str | None:
-        """The decimal mark, if it was given."""
-        if self.decimal is not None:
-            require_choice("decimal mark", self.decimal, _DECIMALS)
-        return _DECIMALS.get(self.decimal or "")
-
-
 def read_table(path: Path, request: Request) -> Table:
     """Read a text table, a workbook or an array, whichever its first bytes show it to be.
 
@@ -151,8 +126,10 @@ def read_table(path: Path, request: Request) -> Table:
         if path.stat().st_size > limits.TABLE_BYTES:
             raise InputError(f"a table may have {limits.TABLE_BYTES:,} bytes. Save it as .npy.")
         may_hold_dates = request.may_be_dated and (is_workbook or _shows_a_date(head))
-        if may_hold_dates and (table := _read_dated(path, request)):
-            return table
+        if may_hold_dates and (dated := read_dated(path, request)):
+            record, origin = dated
+            seconds = (record.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+            return Table(np.column_stack([seconds, record.values]), 1, origin, record.lines.take)
         is_long = len(head) == _HEAD_BYTES and not is_workbook and mark != ","
         if is_long and (table := _read_regular_text(path, head, request)):
             return table.complete()
@@ -167,15 +144,6 @@ def read_table(path: Path, request: Request) -> Table:
 def _shows_a_date(head: bytes) -> bool:
     """Look quickly for a date, to spare a table of plain numbers a second reading."""
     return bool(_DATE.search("\n".join(decoding.lines_of(head))))
-
-
-def _read_dated(path: Path, request: Request) -> Table | None:
-    found = read_dated(path, request.columns, request.sheet, request.mark, request.date_format)
-    if found is None:
-        return None
-    record, origin = found
-    seconds = (record.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return Table(np.column_stack([seconds, record.values]), 1, origin, lambda k: record.lines[k])
 
 
 def _table(
@@ -227,20 +195,12 @@ def _read_rows(path: Path, contents: Contents, request: Request) -> Table:
     body, summaries = footers.split_off(outline.body, indices)
     read = ((row.line, row.cell(i)) for row in body for i in indices)
     mark = request.mark or cells.decimal_mark(read)
-    values = np.empty((len(body), len(indices)))
-    for k, row in enumerate(body):
-        numbers = [cells.value(row.cell(i), mark) for i in indices]
-        if None in numbers:
-            raise bad_cell(row, chosen[numbers.index(None)])
-        is_uneven = len(row.cells) != outline.width
-        if is_uneven and _is_shifted(row, outline, chosen, is_spaced=contents.delimiter is None):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells where others have {outline.width}, so "
-                "its columns are unclear. Check its delimiters, and write NaN for a missing value."
-            )
-        values[k] = numbers
+    columns = [numbers_in(body, c, [row.cell(c.index) for row in body], mark) for c in chosen]
+    # Spaces do not show which cell is absent. That matters only if the row is kept.
+    short = range(max(indices) + 1, outline.columns[-1].index + 1)
+    require_aligned(body, outline.width, short if contents.delimiter is None else ())
     lines = np.array([row.line for row in body])
-    table = _table(path, values, chosen, request, codes, lambda rows: lines[rows])
+    table = _table(path, np.transpose(columns), chosen, request, codes, lines.take)
     origin = replace(table.origin, footers=tuple(row.line for row in summaries))
     unread = {
         name: np.array([row.cell(i) for row in body], dtype=str)
@@ -257,14 +217,6 @@ def _unread_columns(outline: Outline, read: list[int]) -> dict[int, str]:
         for i in range(outline.width)
         if i not in read and may_label_runs(row.cell(i) for row in outline.body)
     }
-
-
-def _is_shifted(row: Row, outline: Outline, chosen: list[Column], is_spaced: bool) -> bool:
-    if len(row.cells) > outline.width:
-        return cells.is_number(row.cells[outline.width])
-    # Spaces do not show which cell is absent. That matters only if the row is kept.
-    is_kept = len(row.cells) > max(column.index for column in chosen)
-    return is_spaced and is_kept and len(row.cells) <= outline.columns[-1].index
 
 
 def _read_regular_text(path: Path, head: bytes, request: Request) -> Table | None:

@@ -36,7 +36,7 @@ def is_workbook(head: bytes) -> bool:
 def rows_of(
     raw: bytes, sheet: str | None, is_datum: Callable[[Cell], bool] = is_number
 ) -> list[Row]:
-    """The rows of the named sheet, or of the only one that holds a table of numbers."""
+    """Read the rows of the named sheet, or of the only one that holds a table of numbers."""
     sheets = _read(raw)
     if sheet is not None:
         names = {name.casefold(): name for name in sheets}
@@ -84,14 +84,14 @@ def _read(raw: bytes) -> dict[str, list[Row]]:
 
 
 def _formulas(sheet: Any) -> dict[tuple[int, int], Any]:
-    """The cells that hold a formula, by row from 1 and column from 0."""
+    """Find the cells that hold a formula, by row from 1 and column from 0."""
     sheet.reset_dimensions()
     cells = (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f")
     return {(cell.row, cell.column - 1): cell for cell in cells}
 
 
 def _rows(sheet: Any, formulas: dict[tuple[int, int], Any]) -> list[Row]:
-    """The rows that are not empty. A formula without a stored value stays a formula."""
+    """Read the rows that are not empty. A formula without a stored value stays a formula."""
     sheet.reset_dimensions()  # some programs store a wrong size
     grid = list(sheet.iter_rows())
     rows = [[_cell(cell.value) for cell in row] for row in grid]

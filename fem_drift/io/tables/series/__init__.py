@@ -6,6 +6,4 @@
 2. ``stamps`` turns those columns into times; ``calendar`` tells day from month.
 3. ``sensors`` makes a record of each sensor's readings, with ``headers`` for positions and units.
 4. ``cleaning`` puts all records on one clock with ``clocks``, and checks each with ``screening``.
-
-``dated`` reads a table of the problem file in the same way.
 """

@@ -28,18 +28,25 @@ _DECISIVE_ODDS = 5
 _NAMES = {"d": "day", "m": "month", "y": "year"}
 
 
-class Dates(NamedTuple):
-    """A column of dates as the clock showed them.
+class Stamps(NamedTuple):
+    """The time of each row as its clock showed it, which is NaN or NaT where it is missing.
 
     Attributes:
-        offsets: Each date's offset from UTC, if it is known.
-        zones: The zones that the dates name.
+        offsets: Each date's offset from UTC, if the file states it.
+        zones: The time zones that the file names, whether or not they settle the offsets.
+        unit: That of times in numbers, if the header states it.
     """
 
     times: np.ndarray
-    offsets: np.ndarray | None
+    offsets: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     zones: tuple[str, ...] = ()
+    unit: str | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times are dates."""
+        return self.times.dtype.kind == "M"
 
 
 class _Candidate(NamedTuple):
@@ -65,8 +72,8 @@ class _Candidate(NamedTuple):
         return bool(wins > _DECISIVE_ODDS * losses)
 
 
-def read_dates(texts: Sequence[str], lines: Indices, date_format: str | None) -> Dates:
-    """The dates of a column. Each distinct day and time of day is parsed once."""
+def read_dates(texts: Sequence[str], lines: Indices, date_format: str | None) -> Stamps:
+    """Read the dates of a column. Each distinct day and time of day is parsed once."""
     if date_format and (exact := by_format(texts, date_format)):
         return exact
     order = _order_in(date_format) if date_format else None
@@ -77,8 +84,8 @@ def read_dates(texts: Sequence[str], lines: Indices, date_format: str | None) ->
     return column.read(order)
 
 
-def by_format(texts: Sequence[str], date_format: str) -> Dates | None:
-    """The dates, if all are written just as a format of ``strptime`` says."""
+def by_format(texts: Sequence[str], date_format: str) -> Stamps | None:
+    """Read the dates, if all are written just as a format of ``strptime`` says."""
     if not re.search("%[Yyc]", date_format):
         return None
     try:
@@ -87,11 +94,11 @@ def by_format(texts: Sequence[str], date_format: str) -> Dates | None:
         return None
     offsets = [moment.utcoffset() for moment in moments]
     times, _ = as_times([moment.replace(tzinfo=None) for moment in moments])
-    return Dates(times, None if None in offsets else np.array(offsets, _SPAN_TYPE))
+    return Stamps(times, None if None in offsets else np.array(offsets, _SPAN_TYPE))
 
 
 def _order_in(date_format: str) -> str | None:
-    """The order that a format such as %d/%m/%Y, DD.MM.YY or dmy gives."""
+    """Find the order that a format such as %d/%m/%Y, DD.MM.YY or dmy gives."""
     if "%" in date_format:
         letters = "".join(re.findall("%-?([dmbByY])", date_format)).lower().replace("b", "m")
     else:
@@ -106,7 +113,7 @@ def _order_in(date_format: str) -> str | None:
 
 
 def _distinct(texts: Sequence[str]) -> tuple[list[str], Indices]:
-    """The different texts, and which of them each row has."""
+    """Find the different texts, and which of them each row has."""
     numbers: dict[str, int] = {}
     which = np.array([numbers.setdefault(text, len(numbers)) for text in texts])
     return list(numbers), which
@@ -144,15 +151,14 @@ class _Column:
     def fault(self, row: int, complaint: str) -> InputError:
         return InputError(f"line {self._lines[row]}: {self._texts[row][:40]!r} {complaint}")
 
-    def read(self, order: str | None) -> Dates:
+    def read(self, order: str | None) -> Stamps:
         choices = [_allowed(orders, order) for orders in self._spellings.values()]
         candidates = [self._candidate(orders) for orders in product(*choices)]
         # Mixed orders fit any date, even a mistyped one, so they must space the dates better.
         to_beat = max((each.is_even.sum() for each in candidates if not each.is_mixed), default=-1)
         candidates = [c for c in candidates if not c.is_mixed or c.is_even.sum() > to_beat]
         best, notes = self._choose(candidates)
-        if self._late_midnights.any():
-            row = int(self._late_midnights.argmax())
+        for row in np.flatnonzero(self._late_midnights)[:1]:
             notes += (
                 f"Midnight has the date of the day that it ends, as on line {self._lines[row]}. "
                 "It was read as 24:00.",
@@ -165,7 +171,7 @@ class _Column:
             complaint = "has no known time zone, and others differ. Write offsets such as +01:00."
             raise self.fault(int(is_unknown.argmax()), complaint)
         known = None if is_unknown.any() else offsets
-        return Dates(best.times, known, notes, tuple(filter(None, names)))
+        return Stamps(best.times, known, notes, tuple(filter(None, names)))
 
     def _candidate(self, orders: tuple[str, ...]) -> _Candidate:
         order_of = dict(zip(self._spellings, orders))
@@ -237,7 +243,7 @@ class _Column:
 
 
 def _allowed(orders: list[str], stated: str | None) -> list[str]:
-    """The orders to try for one spelling, given the one that the user stated."""
+    """List the orders to try for one spelling, given the one that the user stated."""
     if stated in orders:
         return [stated]
     return orders if stated is None else [o for o in orders if o not in dates.GARBLED_ORDERS]

@@ -18,7 +18,7 @@ from fem_drift.io.tables.stacking import Runs, find_runs
 
 
 def clean(
-    records: list[SensorRecord], origin: Origin, window: Window | None, may_repeat: bool = False
+    records: list[SensorRecord], origin: Origin, window: Window | None, may_repeat: bool
 ) -> tuple[list[SensorRecord], Origin]:
     """Put the records on one clock, sort them, and leave out the unsound readings.
 

@@ -1,5 +1,6 @@
 """Put all readings on one clock: that of the first, which never changes for the summer."""
 
+from calendar import SUNDAY
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
@@ -19,7 +20,6 @@ _WEEKS_OF_A_CHANGE = {
 }
 #: They change between these hours of the night.
 _FIRST_HOUR, _LAST_HOUR = 1, 4
-_SUNDAY = 6
 #: The steps to either side of a change that must be even.
 _EVEN_STEPS = 3
 #: Steps are even within this many hours, which allows for a logger's rounded seconds.
@@ -31,9 +31,10 @@ _LEAST_CAMPAIGN_SHARE = 0.1
 
 
 class _Change(NamedTuple):
-    """The first row after the clock was changed, and by how many hours."""
+    """The first row after the clock was changed, its day, and by how many hours."""
 
     row: int
+    day: date
     hours: int
 
 
@@ -41,10 +42,8 @@ def may_span_a_change(before: np.datetime64, after: np.datetime64, hours: int) -
     """Whether clocks somewhere change by so many hours between two readings."""
     start, stop = sorted([before.item(), after.item()])
     for day in {start.date(), stop.date()}:
-        weeks = _WEEKS_OF_A_CHANGE[hours]
-        if day.weekday() == _SUNDAY and any(
-            m == day.month and 0 <= day.day - d < 7 for m, d in weeks
-        ):
+        is_due = any(m == day.month and 0 <= day.day - d < 7 for m, d in _WEEKS_OF_A_CHANGE[hours])
+        if is_due and day.weekday() == SUNDAY:
             midnight = datetime.combine(day, datetime.min.time())
             first, last = (midnight + timedelta(hours=h) for h in (_FIRST_HOUR, _LAST_HOUR))
             # Going forward, a whole hour of the night is skipped.
@@ -56,7 +55,7 @@ def may_span_a_change(before: np.datetime64, after: np.datetime64, hours: int) -
 def on_one_clock(
     records: list[SensorRecord],
 ) -> tuple[list[SensorRecord], timedelta | None, list[str]]:
-    """The records on the clock of the first reading, its offset from UTC, and what was done."""
+    """Put the records on the first reading's clock, and give its offset and what was done."""
     if not records[0].is_dated:
         return records, None, []
     records, notes = _without_clock_changes(records)
@@ -76,12 +75,9 @@ def on_one_clock(
             )
         notes.append(f"{path.name} states no time zone, and was taken to be in {zone} too.")
     shift = np.timedelta64(offset)
-    records = [
-        record
-        if record.offsets is None
-        else replace(record, times=record.times - record.offsets + shift)
-        for record in records
-    ]
+    for k, record in enumerate(records):
+        if record.offsets is not None:
+            records[k] = replace(record, times=record.times - record.offsets + shift)
     return records, offset, notes
 
 
@@ -127,7 +123,7 @@ def _without_clock_changes(records: list[SensorRecord]) -> tuple[list[SensorReco
     known: dict[date, tuple[SensorRecord, _Change]] = {}
     for record, found in zip(records, changes):
         for change in found:
-            known.setdefault(_day_of(record, change), (record, change))
+            known.setdefault(change.day, (record, change))
     notes = [
         f"{record.path.name}, line {record.lines[change.row]}: the clock went "
         f"{'forward' if change.hours > 0 else 'back'} an hour on {day}. That was undone, so later "
@@ -139,7 +135,7 @@ def _without_clock_changes(records: list[SensorRecord]) -> tuple[list[SensorReco
         times = record.times.copy()
         for change in found:
             times[change.row :] -= change.hours * _HOUR
-        own = {_day_of(record, change) for change in found}
+        own = {change.day for change in found}
         for day, (witness, change) in known.items():
             moment = witness.times[change.row]
             if day in own or record.offsets is not None or record.times.max() < moment:
@@ -155,12 +151,8 @@ def _without_clock_changes(records: list[SensorRecord]) -> tuple[list[SensorReco
     return mended, list(dict.fromkeys(notes))
 
 
-def _day_of(record: SensorRecord, change: _Change) -> date:
-    return record.times[change.row].item().date()
-
-
 def _changes_in(record: SensorRecord, records: list[SensorRecord]) -> list[_Change]:
-    """Steps that are an hour too long or too short, among even ones."""
+    """Find steps that are an hour too long or too short, among even ones."""
     if record.offsets is not None or record.is_scattered or len(record.times) <= 2 * _EVEN_STEPS:
         return []
     steps = np.diff(record.times) / _HOUR
@@ -172,15 +164,14 @@ def _changes_in(record: SensorRecord, records: list[SensorRecord]) -> list[_Chan
         around = np.r_[is_even[max(0, k - _EVEN_STEPS) : k], is_even[k + 1 : k + 1 + _EVEN_STEPS]]
         is_in_season = may_span_a_change(record.times[k], record.times[k + 1], hours)
         if usual > 0 and around.all() and is_in_season and not _repeats_rows(record, k, records):
-            changes.append(_Change(k + 1, hours))
+            changes.append(_Change(k + 1, record.times[k + 1].item().date(), hours))
     return changes
 
 
 def _repeats_rows(record: SensorRecord, k: int, records: list[SensorRecord]) -> bool:
     """Whether the rows after step k repeat those before it, as overlapping downloads do."""
     start, stop = record.times[k + 1], record.times[k]
-    siblings = [each for each in records if each.path == record.path]
-    for each in siblings:
+    for each in (each for each in records if each.path == record.path):
         rows = (each.times >= start) & (each.times <= stop) & ~np.isnan(each.values)
         times, values = each.times[rows].tolist(), each.values[rows].tolist()
         if len(set(zip(times, values))) > len(set(times)):
@@ -189,7 +180,7 @@ def _repeats_rows(record: SensorRecord, k: int, records: list[SensorRecord]) -> 
 
 
 def unclear_change(record: SensorRecord, row: int) -> InputError:
-    """The error for a clock change that the spacing does not pin down."""
+    """Make the error for a clock change that the spacing does not pin down."""
     return InputError(
         f"{record.path}: line {record.lines[row]}: the clock seems to have changed near "
         f"{describe_time(record.times[row])}, but the spacing does not show which readings came "

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_drift.errors import InputError
 from fem_drift.io.tables import cells
+from fem_drift.io.tables.columns import listed
 
 _METRES = {
     **{"mm": 0.001, "cm": 0.01, "m": 1.0, "km": 1000.0},
@@ -69,7 +69,7 @@ class Position(NamedTuple):
 
 
 def position_in(label: str) -> Position | None:
-    """The position in a header such as 0.05, "5 cm" or T_10cm."""
+    """Find the position in a header such as 0.05, "5 cm" or T_10cm."""
     lengths = list(_LENGTH.finditer(label))
     if len(lengths) == 1 and not has_unclear_position(label):
         number = float(lengths[0][1].replace(",", ".").replace("−", "-"))
@@ -104,23 +104,15 @@ def quantity_in(label: str) -> str | None:
 
 
 def in_metres(lengths: float | np.ndarray, unit: str) -> np.ndarray:
-    """Lengths in metres, rounded so that 35 cm is exactly the 0.35 that a user types."""
+    """Convert lengths to metres, rounded so that 35 cm is exactly the 0.35 that a user types."""
     return np.round(np.multiply(lengths, _METRES[unit.lower()]), 12)
-
-
-def listed(sensors: str | Sequence[str | float]) -> Sequence[str | float]:
-    """Split the positions that the user gave into one item each."""
-    if isinstance(sensors, str):
-        return sensors.split(",")
-    return sensors if isinstance(sensors, Sequence | np.ndarray) else [sensors]
 
 
 def parse_sensors(sensors: str | Sequence[str | float]) -> list[Position]:
     """Read the positions that the user gave."""
     positions = []
     for item in listed(sensors):
-        position = position_in(str(item)) if isinstance(item, str | Real) else None
-        if position is None:
+        if (position := position_in(item)) is None:
             raise InputError(
                 f"--sensors: {item!r} is no position. Give numbers such as 0,0.05,0.1, or lengths "
                 "such as 0cm,5cm,10cm."
@@ -130,7 +122,7 @@ def parse_sensors(sensors: str | Sequence[str | float]) -> list[Position]:
 
 
 def length_unit_in(label: str) -> str | None:
-    """The unit of a header such as "depth (cm)" or z_m."""
+    """Find the unit of a header such as "depth (cm)" or z_m."""
     found = _UNIT_AT_END.search(label)
     return found[1] if found else None
 
@@ -141,7 +133,7 @@ def without_length_unit(label: str) -> str:
 
 
 def time_unit_in(label: str) -> str | None:
-    """The unit of a header such as "t [h]", time_s or "days"."""
+    """Find the unit of a header such as "t [h]", time_s or "days"."""
     for unit, names in _TIME_UNITS.items():
         is_word = len(label) > 1 and re.fullmatch(rf"(?i){names}", label)
         if is_word or re.search(rf"(?i)\w(?:[ _,/]+|\s*[(\[])(?:{names})[)\]]?$", label):

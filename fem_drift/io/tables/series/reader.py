@@ -10,29 +10,20 @@ import numpy as np
 
 from fem_drift.data import zones
 from fem_drift.data.samples import Origin, Samples, with_origin
-from fem_drift.data.window import Window
 from fem_drift.errors import InputError, about
-from fem_drift.io.tables.columns import Choice, Column
-from fem_drift.io.tables.series import headers, sensors
-from fem_drift.io.tables.series.cleaning import clean
+from fem_drift.io.tables.columns import Choice, Column, in_words, listed
+from fem_drift.io.tables.request import Request
+from fem_drift.io.tables.series import clocks, headers, screening, sensors
+from fem_drift.io.tables.series.calendar import Stamps
+from fem_drift.io.tables.series.cleaning import clean, without_impossible
 from fem_drift.io.tables.series.headers import Position
 from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.sensors import Layout
 from fem_drift.io.tables.series.sheet import Sheet, load_sheet, require_few_enough
-from fem_drift.io.tables.series.stamps import Stamps, read_stamps, time_columns
+from fem_drift.io.tables.series.stamps import lacks_times_of_day, read_stamps, time_columns
 
-
-class SeriesRequest(NamedTuple):
-    """What the user said of the files. ``read_samples`` explains each."""
-
-    columns: Choice | None = None
-    dimension: int | None = None
-    mark: str | None = None
-    sheet: str | None = None
-    time: Choice | int | None = None
-    sensors: str | Sequence[str | float] | None = None
-    date_format: str | None = None
-    window: Window | None = None
+#: A shorter table may be typed by hand, with a pulse that is meant, or a date twice for a jump.
+FEWEST_IN_A_LOG = 24
 
 
 class _File(NamedTuple):
@@ -42,7 +33,7 @@ class _File(NamedTuple):
     stamps: Stamps
 
 
-def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
+def read_series(paths: Sequence[Path], request: Request) -> Samples:
     """Read the readings of all files, and sort them by time and position.
 
     Args:
@@ -55,11 +46,13 @@ def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
     sheets = [sheet for path in paths for sheet in _sheets(path, request)]
     choices, request = _share_out_columns(sheets, request)
     files = [_open(sheet, request._replace(columns=choice)) for sheet, choice in choices]
-    files = _with_zones_settled(files)
+    _settle_zones(files)
     require_few_enough(sum(len(f.sheet.rows) * len(f.layout.values) for f in files))
     _require_alike(files)
     records, origin = _records(files, request)
-    records, origin = clean(records, origin, request.window, may_repeat=_holds_replicates(files[0]))
+    # Equal rows may be meant in a list of experiments that no logger wrote.
+    may_repeat = bool(files[0].layout.coordinates) and not files[0].stamps.is_dated
+    records, origin = clean(records, origin, request.window, may_repeat)
     times, points, values = (
         np.concatenate([getattr(record, name) for record in records])
         for name in ("times", "points", "values")
@@ -78,10 +71,54 @@ def read_series(paths: Sequence[Path], request: SeriesRequest) -> Samples:
     return with_origin(samples, replace(origin, lines=lines[:, order].astype(np.int32)))
 
 
-def _sheets(path: Path, request: SeriesRequest) -> list[Sheet]:
+def read_dated(path: Path, request: Request) -> tuple[SensorRecord, Origin] | None:
+    """Read a table of the problem file, or return ``None`` if its variable is no date."""
+    try:
+        sheet = load_sheet(path, request)
+        chosen = None if request.columns is None else sheet.find(request.columns, sheet.columns)
+    except InputError:
+        return None  # the reader of plain tables has the last word
+    if not sheet.dates or not (columns := chosen or sensors.measured_columns(sheet, [])):
+        return None
+    *named, value = columns
+    # The time is the named columns before the value. If none are named, there must be one value.
+    is_timed = bool(named) and named[0] in [*sheet.dates, *sheet.clocks]
+    if not (is_timed if chosen else len(columns) == 1):
+        return None
+    times = time_columns(sheet, [column.index + 1 for column in named] or None)
+    sheet.keep_readings(times[0], [value])
+    stamps = read_stamps(sheet, times, request.date_format)
+    (whole,) = sensors.wide_records(sheet, Layout([], [value]), stamps, [0.0])
+    (record,), utc_offset, notes = clocks.on_one_clock([whole.take(~np.isnat(whole.times))])
+    record = record.take(~np.isnan(record.values))
+    if not len(record.times):
+        raise InputError("every row has a missing value in one of the columns read.")
+    is_temperature = record.unit is not None or headers.quantity_in(value.label) == "temperature"
+    (record,), impossible = without_impossible([record], is_temperature)
+    if len(record.times) >= FEWEST_IN_A_LOG:
+        (record,), unset = clocks.without_unset_clock([record])
+        notes += unset
+        record = screening.with_one_rounding(record)
+        screening.require_sound_times(record)
+        _, firsts = np.unique(np.c_[record.times.astype(float), record.values], True, axis=0)
+        record = record.take(np.sort(firsts))
+    return record, Origin(
+        path,
+        labels=(times[0].label, value.label),
+        dropped=int(np.sum(np.isnat(whole.times) | np.isnan(whole.values))),
+        columns_read=tuple(map(str, [*times, value])),
+        footers=sheet.footers,
+        is_dated=True,
+        utc_offset=utc_offset,
+        notes=(*sheet.notes, *stamps.notes, *notes),
+        impossible=impossible,
+    )
+
+
+def _sheets(path: Path, request: Request) -> list[Sheet]:
     """Load the table of a file, or the tables that stand side by side in it."""
     with about(path):
-        sheet = load_sheet(path, request.sheet, request.mark, request.date_format)
+        sheet = load_sheet(path, request)
     blocks = sensors.side_by_side(sheet)
     if request.time is None or request.time is True:
         return blocks
@@ -91,8 +128,8 @@ def _sheets(path: Path, request: SeriesRequest) -> list[Sheet]:
 
 
 def _share_out_columns(
-    sheets: list[Sheet], request: SeriesRequest
-) -> tuple[list[tuple[Sheet, Choice | None]], SeriesRequest]:
+    sheets: list[Sheet], request: Request
+) -> tuple[list[tuple[Sheet, Choice | None]], Request]:
     """Give each table the named columns that it has, where they are spread over several.
 
     The request comes back with the positions in the order in which the columns are then read.
@@ -100,8 +137,7 @@ def _share_out_columns(
     everywhere = [(sheet, request.columns) for sheet in sheets]
     if request.columns is None or len(sheets) == 1:
         return everywhere, request
-    given = request.columns
-    keys = [str(key).strip() for key in (given.split(",") if isinstance(given, str) else given)]
+    keys = listed(request.columns)
     is_one_file = len({sheet.path for sheet in sheets}) == 1
     if any(map(str.isdecimal, keys)) and not is_one_file:
         return everywhere, request  # each file has its own column 2
@@ -110,8 +146,8 @@ def _share_out_columns(
     idle = {sheet.path for sheet in sheets} - {s.path for s, share in zip(sheets, shares) if share}
     if idle or set(read) != set(keys) or all(share == keys for share in shares):
         return everywhere, request
-    if request.sensors is not None and len(listed := headers.listed(request.sensors)) == len(keys):
-        request = request._replace(sensors=[listed[keys.index(key)] for key in read])
+    if request.sensors is not None and len(places := listed(request.sensors)) == len(keys):
+        request = request._replace(sensors=[places[keys.index(key)] for key in read])
     return [(sheet, share) for sheet, share in zip(sheets, shares) if share], request
 
 
@@ -121,7 +157,7 @@ def _has_column(sheet: Sheet, key: str) -> bool:
     return False
 
 
-def _open(sheet: Sheet, request: SeriesRequest) -> _File:
+def _open(sheet: Sheet, request: Request) -> _File:
     with about(sheet.path):
         times = time_columns(sheet, request.time)
         has_sensors = request.sensors is not None
@@ -133,7 +169,7 @@ def _open(sheet: Sheet, request: SeriesRequest) -> _File:
             )
         sheet.keep_readings(times[0], [*layout.coordinates, *layout.values])
         stamps = read_stamps(sheet, times, request.date_format)
-        if not layout.coordinates and stamps.lacks_times_of_day:
+        if not layout.coordinates and lacks_times_of_day(stamps):
             raise InputError(
                 f"many rows share each date in column {times[0]}, and no time of day was found. "
                 "Name the columns of both, as in --time 1,2, and write times like 14:30."
@@ -141,40 +177,29 @@ def _open(sheet: Sheet, request: SeriesRequest) -> _File:
         return _File(sheet, times, layout, stamps)
 
 
-def _with_zones_settled(files: list[_File]) -> list[_File]:
+def _settle_zones(files: list[_File]) -> None:
     """Give offsets to the dates whose zone only the other files explain, as CDT explains CST."""
     names = sorted({name for file in files for name in file.stamps.zones})
     if len(names) < 2 and all(file.stamps.offsets is None for file in files):
-        return files  # one clock, whichever it is
-    settled = []
-    for file in files:
-        stamps = file.stamps
+        return  # one clock, whichever it is
+    for k, (sheet, _, _, stamps) in enumerate(files):
         if stamps.offsets is None and stamps.zones:
-            stamps = stamps._replace(offsets=zones.offsets_at(stamps.times, stamps.zones[0], names))
-            if stamps.offsets is None:
+            offsets = zones.offsets_at(stamps.times, stamps.zones[0], names)
+            if offsets is None:
                 raise InputError(
-                    f"{file.sheet.path}: the time zone {stamps.zones[0]} has no one offset from "
-                    "UTC, and other files are in other zones. Write an offset or a place in the "
+                    f"{sheet.path}: the time zone {stamps.zones[0]} has no one offset from UTC, "
+                    "and other files are in other zones. Write an offset or a place in the "
                     'header of the dates, as in "Date (UTC-06:00)" or "Date (America/Chicago)".'
                 )
-        settled.append(file._replace(stamps=stamps))
-    return settled
-
-
-def _holds_replicates(file: _File) -> bool:
-    """Whether equal rows may be meant, as in a list of experiments that no logger wrote."""
-    return bool(file.layout.coordinates) and file.stamps.times.dtype.kind != "M"
+            files[k] = files[k]._replace(stamps=stamps._replace(offsets=offsets))
 
 
 def _require_alike(files: list[_File]) -> None:
     def kind(file: _File) -> str:
-        is_dated, unit = file.stamps.times.dtype.kind == "M", file.stamps.unit
-        times = "dates" if is_dated else f"times in {unit or 'numbers without a unit'}"
-        columns = len(file.layout.coordinates) + len(file.layout.values)
-        is_long = bool(file.layout.coordinates)
-        return f"{times} and " + (
-            f"{columns} columns a reading" if is_long else "a column a sensor"
-        )
+        (coordinates, values, _), unit = file.layout, file.stamps.unit or "numbers without a unit"
+        times = "dates" if file.stamps.is_dated else f"times in {unit}"
+        long = f"{len(coordinates) + len(values)} columns a reading"
+        return f"{times} and {long if coordinates else 'a column a sensor'}"
 
     for file in files[1:]:
         if kind(file) != kind(files[0]):
@@ -184,7 +209,7 @@ def _require_alike(files: list[_File]) -> None:
             )
 
 
-def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRecord], Origin]:
+def _records(files: list[_File], request: Request) -> tuple[list[SensorRecord], Origin]:
     """Make the records of all files, and an origin with what is known of them so far."""
     is_long = bool(files[0].layout.coordinates)
     positions = [] if is_long else _positions(files, request.sensors)
@@ -210,10 +235,11 @@ def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRec
         if not is_long and sensors.headers_contradict(layout, own):
             notes.append(f"{source}--sensors overrules the positions in the headers.")
         if layout.left_out:
-            listing = ", ".join(map(str, layout.left_out))
+            listing = in_words(layout.left_out)
             notes.append(f"{source}These columns were not taken for sensors: {listing}.")
     records, value_unit, conversions = sensors.in_one_unit(records)
-    quantities = {headers.quantity_in(c.label) for file in files for c in _value_columns(file)}
+    columns = (column for file in files for column in file.layout.values[: 1 if is_long else None])
+    quantities = {headers.quantity_in(column.label) for column in columns}
     origin = Origin(
         files[0].sheet.path,
         labels=_labels(files[0].layout, value_unit),
@@ -229,12 +255,8 @@ def _records(files: list[_File], request: SeriesRequest) -> tuple[list[SensorRec
     return records, origin
 
 
-def _value_columns(file: _File) -> list[Column]:
-    return file.layout.values[:1] if file.layout.coordinates else file.layout.values
-
-
 def _positions(files: list[_File], given: str | Sequence[str | float] | None) -> list[Position]:
-    """The position of each sensor of wide tables."""
+    """Find the position of each sensor of wide tables."""
     if given is None:
         positions = []
         for file in files:
@@ -244,9 +266,7 @@ def _positions(files: list[_File], given: str | Sequence[str | float] | None) ->
     positions = headers.parse_sensors(given)
     count = sum(len(file.layout.values) for file in files)
     if len(positions) != count:
-        listing = "; ".join(
-            f"{', '.join(map(str, file.layout.values))} in {file.sheet.path}" for file in files
-        )
+        listing = "; ".join(f"{in_words(f.layout.values)} in {f.sheet.path}" for f in files)
         raise InputError(
             f"--sensors gives {len(positions)} position(s) for {count} column(s) of readings: "
             f"{listing}. Give one for each, or choose among them with --columns."

@@ -93,7 +93,7 @@ def _agree(one: Floats, other: Floats) -> bool:
 
 
 def without_repeats(records: list[SensorRecord]) -> tuple[list[SensorRecord], int]:
-    """The records sorted by time, less the readings that overlapping downloads repeat."""
+    """Sort the records by time, and drop and count what overlapping downloads repeat."""
     kept, count = [], 0
     earlier: dict[bytes, list[SensorRecord]] = {}
     for record in records:
@@ -132,11 +132,8 @@ def stuck(record: SensorRecord) -> Mask:
         day_before = np.searchsorted(record.times, record.times[starts[k]] - _DAY)
         runs_before = lengths[np.searchsorted(stops, day_before, "right") : k]
         is_lively = len(runs_before) and runs_before.max() <= _LIVELY_SHARE * lengths[k]
-        if (
-            is_lively
-            and np.ptp(record.values[day_before : starts[k] + 1]) >= _LIVELY_RANGE * resolution
-        ):
-            is_stuck[starts[k] : stops[k]] = True
+        span = np.ptp(record.values[day_before : starts[k] + 1])
+        is_stuck[starts[k] : stops[k]] = is_lively and span >= _LIVELY_RANGE * resolution
     return is_stuck
 
 
@@ -175,16 +172,12 @@ def _describe_gaps(times: np.ndarray, start: np.datetime64, stop: np.datetime64)
 
 
 def spikes(record: SensorRecord) -> Iterator[dict[str, Any]]:
-    """The lone spikes of a sorted record, as ``Origin`` records them."""
-    if record.is_scattered or len(np.unique(record.times)) < max(
-        FEWEST_TO_SHOW_A_SPIKE, len(record.times) / 2
-    ):
+    """Yield the lone spikes of a sorted record, as ``Origin`` records them."""
+    fewest = max(FEWEST_TO_SHOW_A_SPIKE, len(record.times) / 2)
+    if record.is_scattered or len(np.unique(record.times)) < fewest:
         return
-    elapsed = record.times - record.times[0]
-    rows, expected = lone_spikes(
-        elapsed / _HOUR if record.is_dated else elapsed, record.values, False
-    )
-    for row, near in zip(rows, expected):
+    elapsed = (record.times - record.times[0]) / (_HOUR if record.is_dated else 1)
+    for row, near in zip(*lone_spikes(elapsed, record.values, False)):
         time = record.times[row]
         yield {
             "file": str(record.path),

@@ -13,10 +13,10 @@ from fem_drift.data.missing import USUAL_CODES, MissingValues
 from fem_drift.errors import InputError
 from fem_drift.io.tables.columns import Choice, Column, choose, dimension_of, is_position, is_time
 from fem_drift.io.tables.series import headers
+from fem_drift.io.tables.series.calendar import Stamps
 from fem_drift.io.tables.series.headers import Position
 from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.sheet import Sheet
-from fem_drift.io.tables.series.stamps import Stamps
 
 #: With more positions, a long table holds scattered readings and no sensors to check one by one.
 _MOST_SENSORS = 1000
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
 
 
 def measured_columns(sheet: Sheet, times: Sequence[Column]) -> list[Column]:
-    """The columns of numbers besides the time and counters, and those of dead sensors."""
+    """List the columns of numbers besides the time and counters, and those of dead sensors."""
 
     def is_counter(column: Column) -> bool:
         label = column.label
@@ -102,12 +102,11 @@ def find_layout(
         # Readings that were taken for positions would give a wrong answer in silence.
         if len(chosen) < 2 or _seem_to_be_sensors(chosen):
             raise _no_positions(chosen)
-        return _long(choose(chosen, [column.index + 1 for column in chosen], dimension), dimension)
+        return _long(chosen, [column.index + 1 for column in chosen], dimension)
     placed = list(filter(_is_placed, measured))
     if not placed and not has_sensors and any(is_position(c.label) for c in measured):
-        first = [column for column in measured if is_position(column.label)]
-        ordered = first + [column for column in measured if column not in first]
-        return _long(choose(ordered, None, dimension), dimension)
+        ordered = sorted(measured, key=lambda column: not is_position(column.label))
+        return _long(ordered, None, dimension)
     sensors = [c for c in measured if not headers.is_housekeeping(c.label)] or measured
     sensors = [c for c in sensors if c in placed or not is_position(c.label)]
     thermometers = [column for column in sensors if _unit_of(column, measured)]
@@ -174,7 +173,8 @@ def _seem_to_be_sensors(columns: list[Column]) -> bool:
     return is_alike or _unit_of(columns[0], columns) is not None
 
 
-def _long(chosen: list[Column], dimension: int | None) -> Layout:
+def _long(columns: list[Column], choice: Choice | None, dimension: int | None) -> Layout:
+    chosen = choose(columns, choice, dimension)
     count = dimension or dimension_of(chosen)
     return Layout(chosen[:count], chosen[count:])
 
@@ -188,7 +188,7 @@ def _no_positions(columns: Sequence[Column]) -> InputError:
 
 
 def positions_in_headers(layout: Layout) -> list[Position]:
-    """Where the headers put the sensors of a wide table."""
+    """Find where the headers put the sensors of a wide table."""
     if unclear := [c for c in layout.values if headers.has_unclear_position(c.label)]:
         raise InputError(
             f"the header of column {unclear[0]} gives no one position, but a range or a fraction. "
@@ -218,9 +218,8 @@ def wide_records(
         points = np.full((len(values), 1), position)
         order = np.arange(len(values), dtype=float)
         values[MissingValues([order, values], 1, sheet.codes).among([order, values])] = np.nan
-        given = values[~np.isnan(values)]
         # A code is told from its neighbours, of which a sensor that never worked has none.
-        if np.isin(given, USUAL_CODES).all():
+        if np.isin(values[~np.isnan(values)], USUAL_CODES).all():
             values[:] = np.nan
         records.append(replace(_record(sheet, column, stamps, points, values), unread=unread))
     return records
@@ -234,11 +233,9 @@ def long_records(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[SensorRec
     if any(units) and not all(units):
         raise InputError("only some of the coordinates have a unit. Give all one, or none.")
     points = np.column_stack([headers.in_metres(x, u) if u else x for x, u in zip(table, units)])
-    whole = _record(
-        sheet, layout.values[0], stamps, points, np.where(is_missing, np.nan, table[count])
-    )
+    table[count][is_missing] = np.nan
     whole = replace(
-        whole,
+        _record(sheet, layout.values[0], stamps, points, table[count]),
         sigma=table[count + 1] if len(layout.values) > 1 else None,
         unread=sheet.labels_beside([*layout.coordinates, *layout.values]),
     )
@@ -246,9 +243,7 @@ def long_records(sheet: Sheet, layout: Layout, stamps: Stamps) -> list[SensorRec
     if len(places) > _MOST_SENSORS:
         return [replace(whole, is_scattered=True)]
     order = np.argsort(which.ravel(), kind="stable")
-    return [
-        whole.take(rows) for rows in np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
-    ]
+    return list(map(whole.take, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])))
 
 
 def _record(
@@ -263,10 +258,8 @@ def _record(
         for text, each in units.items():
             if each not in (None, unit):
                 values[texts == text] = to_celsius(values[texts == text], each)
-    lines, unit = np.array([row.line for row in sheet.rows]), unit or sheet.unit
-    return SensorRecord(
-        sheet.path, str(column), stamps.times, points, values, lines, stamps.offsets, unit=unit
-    )
+    readings = stamps.times, points, values, sheet.lines, stamps.offsets
+    return SensorRecord(sheet.path, str(column), *readings, unit=unit or sheet.unit)
 
 
 def in_one_unit(records: list[SensorRecord]) -> tuple[list[SensorRecord], str | None, list[str]]:

@@ -2,11 +2,12 @@
 
 import copy
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -17,15 +18,23 @@ from fem_drift.errors import InputError
 from fem_drift.io import decoding
 from fem_drift.io.tables import cells, delimited, footers, layouts, workbook
 from fem_drift.io.tables.cells import Cell, Row
-from fem_drift.io.tables.columns import Choice, Column, bad_cell, find_named, is_time
+from fem_drift.io.tables.columns import (
+    MOST_HEADER_ROWS,
+    Choice,
+    Column,
+    find_named,
+    is_time,
+    listed,
+    numbers_in,
+    require_aligned,
+)
+from fem_drift.io.tables.request import Request
 from fem_drift.io.tables.series import headers
-from fem_drift.io.tables.series.kinds import Kinds
+from fem_drift.io.tables.series.calendar import by_format
 from fem_drift.io.tables.stacking import may_label_runs
 
 #: Room for that many readings with a date each.
 _MOST_BYTES = 50 * limits.READINGS
-#: Names are sought this far above the body, past rows of units and of sensors' details.
-_MOST_HEADER_ROWS = 20
 #: A column of notes may hold a stray number, but fewer than this share.
 _LEAST_SHARE_OF_NUMBERS = 0.2
 #: A counter adds one in this share of its first rows, which no rounded temperature does.
@@ -54,19 +63,36 @@ def require_few_enough(readings: int) -> None:
         )
 
 
-def load_sheet(path: Path, sheet: str | None, mark: str | None, date_format: str | None) -> "Sheet":
+class _Kinds:
+    """Tells what cells hold, and remembers it: the survey asks about each many times."""
+
+    def __init__(self, date_format: str | None) -> None:
+        def is_date(cell: Cell) -> bool:
+            if not isinstance(cell, str) or self.is_number(cell):
+                return False
+            return dates.is_date(cell) or bool(date_format and by_format([cell], date_format))
+
+        def is_clock(cell: Cell) -> bool:
+            return not (self.is_number(cell) or self.is_date(cell)) and dates.is_clock(str(cell))
+
+        self.is_number = cache(cells.is_numeric)
+        self.is_date, self.is_clock = cache(is_date), cache(is_clock)
+
+    def is_datum(self, cell: Cell) -> bool:
+        return self.is_number(cell) or self.is_date(cell) or self.is_clock(cell)
+
+
+def load_sheet(path: Path, request: Request) -> "Sheet":
     """Read a text table or a workbook."""
-    kinds = Kinds(date_format)
+    kinds, mark = _Kinds(request.date_format), request.mark
     raw = decoding.read_bytes(path, _MOST_BYTES)
     if workbook.is_workbook(raw):
-        return Sheet(path, workbook.rows_of(raw, sheet, kinds.is_datum), "", mark, kinds)
+        return Sheet(path, workbook.rows_of(raw, request.sheet, kinds.is_datum), "", mark, kinds)
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
     lines = decoding.lines_of(raw, may_be_damaged=True)
-    require_few_enough(len(lines) - _MOST_HEADER_ROWS)
-    damaged = []
-    if _CONTROL_CHARACTER.search("".join(lines)):
-        damaged = [k for k, line in enumerate(lines) if _CONTROL_CHARACTER.search(line)]
+    require_few_enough(len(lines) - MOST_HEADER_ROWS)
+    damaged = [k for k, line in enumerate(lines) if _CONTROL_CHARACTER.search(line)]
     for k in damaged:
         lines[k] = ""
     lines = [line if line[:1].isdigit() and "s" not in line else _plain(line) for line in lines]
@@ -92,6 +118,7 @@ class Sheet:
         columns: All of them, whatever they hold.
         dates, clocks, numbers: The columns that mostly hold such cells.
         rows: The body, without repeated headers and footers.
+        lines: The line of each row, once ``keep_readings`` has chosen them.
         footers: The lines that were left out of the body.
         codes: What the file declares to stand for a missing value.
         unit: The unit of temperature that a remark above the table gives for all columns.
@@ -100,7 +127,7 @@ class Sheet:
     """
 
     def __init__(
-        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None, kinds: Kinds
+        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None, kinds: _Kinds
     ) -> None:
         self.path, self._delimiter, self._mark, self._kinds = path, delimiter, mark, kinds
         data = (row for row in delimited.spread_of(rows) if not row.is_comment)
@@ -110,7 +137,7 @@ class Sheet:
                 "found no rows with a time and a reading. Write times like 2024-06-01 14:30 or "
                 "as numbers, and readings like -1.5, without units."
             )
-        width = Counter(len(row.cells) for row in self._sample).most_common(1)[0][0]
+        width = mode(len(row.cells) for row in self._sample)
         dated = [i for i in range(width) if self._mostly(i, self._kinds.is_date, of_all=True)]
         start = self._start_of_body(rows, dated, width)
         self._above = rows[:start]
@@ -118,14 +145,14 @@ class Sheet:
         self._sample = delimited.spread_of(self.rows)
         self._names, units = self._header(width)
         self._join_split_decimals()
-        remarks = [" ".join(map(str, row.cells)).strip() for row in self._above]
+        remarks = [row.text.strip() for row in self._above]
         self.columns, self.unit = _with_units_from(remarks, self._label_columns(units))
         self._width = len(self.columns)
         self.zone = zones.name_in(" ".join(filter(_ZONE_REMARK.search, remarks)))
         self.dates = [self.columns[i] for i in dated]
         self._mend_dotted_clocks()
         self.clocks = [
-            c for c in self.columns if self._mostly(c.index, self._kinds.is_clock, of_all=True)
+            c for c in self.columns if self._mostly(c.index, kinds.is_clock, of_all=True)
         ]
         self.numbers = [c for c in self.columns if self._holds_numbers(c.index)]
         self.codes = layouts.codes_declared_in(self._above + [r for r in rows if r.is_comment])
@@ -187,7 +214,7 @@ class Sheet:
         return next((k for k, row in enumerate(rows) if is_reading(row)), 0)
 
     def _header(self, width: int) -> tuple[Row, Row]:
-        """The row of names and the row of units. Either may be empty."""
+        """Find the row of names and the row of units. Either may be empty."""
         nothing = Row(0, [])
         # Campbell's TOA5 has names, units, and then how each was processed. Any may be blank.
         for names, units in pairwise(self._above):
@@ -197,7 +224,7 @@ class Sheet:
         filled = sum(self._mostly(i, self._kinds.is_datum, of_all=True) for i in range(width))
         rows = [
             row
-            for row in self._above[-_MOST_HEADER_ROWS:]
+            for row in self._above[-MOST_HEADER_ROWS:]
             if sum(cell != "" for cell in row.cells) >= max(1, filled / 2)
             and len(row.cells) > 1
             and not any(map(self._kinds.is_date, row.cells))
@@ -232,7 +259,7 @@ class Sheet:
         self._mark = "."
 
     def _label_columns(self, units: Row) -> list[Column]:
-        width = Counter(len(row.cells) for row in self._sample).most_common(1)[0][0]
+        width = mode(len(row.cells) for row in self._sample)
         names = [f"{c:.12g}" if isinstance(c, float) else c for c in self._names.cells]
         if self._delimiter is None and names:
             names = self._spread_over_date(names, width)
@@ -264,7 +291,7 @@ class Sheet:
         return self._mostly(index, lambda cell: dates.is_clock_suffix(str(cell)), of_all=True)
 
     def unit_column(self) -> Column | None:
-        """The column that says C or F in each row, as an iButton's does."""
+        """Find the column that says C or F in each row, as an iButton's does."""
         is_unit = re.compile(r"(?i)(?:°|deg ?)?[CFK]").fullmatch
         found = (c for c in self.columns if self._mostly(c.index, lambda x: is_unit(str(x)), True))
         return next(found, None)
@@ -282,14 +309,11 @@ class Sheet:
     def find(self, choice: Choice | int, among: Sequence[Column]) -> list[Column]:
         """Find columns by name or number. A number that fits no column is tried as a header."""
         labels = {column.label: column for column in among}
-        if isinstance(choice, str):
-            choice = [choice] if choice in labels else choice.split(",")
-        keys = [str(key).strip() for key in (choice if isinstance(choice, Sequence) else [choice])]
+        keys = listed([choice] if isinstance(choice, str) and choice in labels else choice)
         numbers = {str(column.index + 1) for column in among}
         if set(keys) <= labels.keys() and not set(keys) <= numbers and len(labels) == len(among):
             return [labels[key] for key in keys]
-        listing = ", ".join(map(str, among)) or "none"
-        return [find_named(list(among), key, listing, "") for key in keys]
+        return [find_named(among, key, "") for key in keys]
 
     def keep_readings(self, time: Column, values: Sequence[Column]) -> None:
         """Leave out repeated headers, footers, and rows that only record an event."""
@@ -317,24 +341,15 @@ class Sheet:
         if len(kept) > 1 and len(kept[-1].cells) <= max(indices) < len(kept[-2].cells):
             footer_lines.append(kept.pop().line)
         self.rows = [row for row in kept if any(row.cell(i) != "" for i in indices)]
-        self.footers = tuple(footer_lines)
+        self.footers, self.lines = tuple(footer_lines), np.array([row.line for row in self.rows])
         if not self.rows:
             raise InputError("the columns that were read are empty. Choose others with --columns.")
         require_few_enough(len(self.rows))
-        self._require_aligned(max(indices))
-
-    def _require_aligned(self, last: int) -> None:
-        width = self._width
-        for row in self.rows:
-            is_long = len(row.cells) > width and cells.is_number(row.cells[width])
-            if is_long or (self._delimiter is None and len(row.cells) <= last):
-                raise InputError(
-                    f"line {row.line} has {len(row.cells)} cells where others have {width}, so its "
-                    "columns are unclear. Check its delimiters, and write NaN for a missing value."
-                )
+        short = range(max(indices) + 1)  # spaces do not show which cell is absent
+        require_aligned(self.rows, self._width, short if self._delimiter is None else ())
 
     def cells_of(self, column: Column) -> list[Cell]:
-        """The cells of a column."""
+        """Return the cells of a column."""
         i = column.index
         return [row.cells[i] if i < len(row.cells) else "" for row in self.rows]
 
@@ -347,10 +362,10 @@ class Sheet:
         }
 
     def read(self, columns: Sequence[Column]) -> list[Floats]:
-        """The numbers in some columns, with NaN for a missing one."""
-        table = list(map(self.cells_of, columns))
+        """Read the numbers in some columns, with NaN for a missing one."""
+        table = [["" if c in _NO_READING else c for c in self.cells_of(each)] for each in columns]
         mark = self._mark or self._decimal_mark(columns, table)
-        return [self._numbers(column, texts, mark) for column, texts in zip(columns, table)]
+        return [numbers_in(self.rows, column, texts, mark) for column, texts in zip(columns, table)]
 
     def _decimal_mark(self, columns: Sequence[Column], table: list[list[Cell]]) -> str:
         text = "".join([cell for column in table for cell in column if isinstance(cell, str)])
@@ -360,16 +375,9 @@ class Sheet:
         is_temperature = any(headers.temperature_unit_in(column.label) for column in columns)
         if "." not in text and (is_temperature or self._delimiter == ";"):
             return ","
-        lines = [row.line for row in self.rows]
         return cells.decimal_mark(
-            (line, cell) for column in table for cell, line in dict(zip(column, lines)).items()
+            (line, cell) for column in table for cell, line in dict(zip(column, self.lines)).items()
         )
-
-    def _numbers(self, column: Column, texts: list[Cell], mark: str) -> Floats:
-        numbers = cells.values(["" if cell in _NO_READING else cell for cell in texts], mark)
-        if None in numbers:
-            raise bad_cell(self.rows[numbers.index(None)], column)
-        return np.array(numbers)
 
 
 def row_stamps(columns: Sequence[Column]) -> list[Column]:

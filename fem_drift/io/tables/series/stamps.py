@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import takewhile
-from typing import NamedTuple
+from itertools import compress, takewhile
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from fem_drift.data import dates, zones
 from fem_drift.data.times import DATE_TYPE, describe_time
 from fem_drift.errors import InputError
 from fem_drift.io.tables import cells
-from fem_drift.io.tables.columns import Choice, Column, bad_cell, is_time
+from fem_drift.io.tables.columns import Choice, Column, in_words, is_time, numbers_in
 from fem_drift.io.tables.series import headers
-from fem_drift.io.tables.series.calendar import read_dates
+from fem_drift.io.tables.series.calendar import Stamps, read_dates
 from fem_drift.io.tables.series.sheet import Sheet, row_stamps
 
 #: The years 2001 to 2096 in seconds since 1970, and 1954 to 2119 in a spreadsheet's days.
@@ -39,29 +38,13 @@ _SINCE = re.compile(r"(?i)\b(\w+) since ")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 
 
-class Stamps(NamedTuple):
-    """The time of each row, which is NaN or NaT where it is missing.
-
-    Attributes:
-        offsets: Each date's offset from UTC, if the file states it.
-        unit: That of times in numbers, if the header states it.
-        zones: The time zones that the file names, whether or not they settle the offsets.
-    """
-
-    times: np.ndarray
-    offsets: np.ndarray | None = None
-    unit: str | None = None
-    notes: tuple[str, ...] = ()
-    zones: tuple[str, ...] = ()
-
-    @property
-    def lacks_times_of_day(self) -> bool:
-        """Whether many rows share each date, and nothing tells them apart."""
-        if self.times.dtype.kind != "M":
-            return False
-        times = self.times[~np.isnat(self.times)]
-        days = times.astype("datetime64[D]")
-        return bool(np.all(times == days)) and len(days) > _MOST_ROWS_A_DAY * len(np.unique(days))
+def lacks_times_of_day(stamps: Stamps) -> bool:
+    """Tell whether many rows share each date, and nothing tells them apart."""
+    if not stamps.is_dated:
+        return False
+    times = stamps.times[~np.isnat(stamps.times)]
+    days = times.astype("datetime64[D]")
+    return bool(np.all(times == days)) and len(days) > _MOST_ROWS_A_DAY * len(np.unique(days))
 
 
 def time_columns(sheet: Sheet, choice: Choice | int | None) -> list[Column]:
@@ -86,8 +69,8 @@ def time_columns(sheet: Sheet, choice: Choice | int | None) -> list[Column]:
         is_unix = _UNIX_SECONDS[0] < (cells.value(middle, ".") or 0) < _UNIX_SECONDS[1]
         found = sheet.numbers[:1] if is_unix else []
     if len(found) != 1:
-        listing = ", ".join(map(str, found or sheet.columns))
         fault = "several columns may hold" if found else "found no column that holds"
+        listing = in_words(found or sheet.columns)
         raise InputError(f"{fault} the time. Choose with --time among {listing}.")
     return found
 
@@ -98,7 +81,7 @@ def _names_the_time(column: Column) -> bool:
 
 
 def _parts(sheet: Sheet, patterns: Sequence[str]) -> list[Column]:
-    """The columns of numbers with such names, as far as there is just one of each."""
+    """Find the columns of numbers with such names, as far as there is just one of each."""
     parts = []
     for names in patterns:
         # Campbell's older loggers add RTM, for real time.
@@ -123,10 +106,9 @@ def _time_of_day(sheet: Sheet, clocks: Sequence[Column]) -> list[Column]:
     if not clocks:
         return _parts(sheet, _CLOCK_PARTS)
     if len(clocks) > 1:
-        listing = ", ".join(map(str, clocks))
         raise InputError(
-            f"several columns hold a time of day: {listing}. Choose one with --time, after those "
-            "of the date."
+            f"several columns hold a time of day: {in_words(clocks)}. Choose one with --time, "
+            "after those of the date."
         )
     return _with_suffixes(sheet, clocks[0])
 
@@ -138,7 +120,7 @@ def _with_suffixes(sheet: Sheet, clock: Column) -> list[Column]:
 
 
 def read_stamps(sheet: Sheet, columns: Sequence[Column], date_format: str | None) -> Stamps:
-    """The times in the columns that ``time_columns`` chose."""
+    """Read the times in the columns that ``time_columns`` chose."""
     first = columns[0]
     if len(columns) == 1 and first in sheet.clocks:
         raise InputError(
@@ -154,20 +136,16 @@ def read_stamps(sheet: Sheet, columns: Sequence[Column], date_format: str | None
     is_given = np.array([not cells.is_missing(text) for text in texts])
     if not is_given.any():
         raise InputError(f"column {first} holds no times. Choose another with --time.")
-    lines = np.array([row.line for row in sheet.rows])
-    found = read_dates(
-        [t for t, given in zip(texts, is_given) if given], lines[is_given], date_format
-    )
+    found = read_dates(list(compress(texts, is_given)), sheet.lines[is_given], date_format)
     times = np.full(len(texts), np.datetime64("NaT", "us"))
     times[is_given] = found.times
     if found.offsets is not None:
         offsets = np.zeros(len(texts), "timedelta64[us]")
         offsets[is_given] = found.offsets
-        return Stamps(times, offsets, notes=found.notes, zones=found.zones)
-    stated = zones.name_in(" ".join(column.label for column in columns)) or sheet.zone
-    if stated is None:
-        return Stamps(times, notes=found.notes, zones=found.zones)
-    return Stamps(times, zones.offsets_at(times, stated), notes=found.notes, zones=(stated,))
+        return found._replace(times=times, offsets=offsets)
+    if stated := zones.name_in(" ".join(column.label for column in columns)) or sheet.zone:
+        return Stamps(times, zones.offsets_at(times, stated), found.notes, (stated,))
+    return found._replace(times=times)
 
 
 def _texts(sheet: Sheet, columns: Sequence[Column]) -> list[str]:
@@ -217,10 +195,8 @@ def _days(sheet: Sheet, columns: Sequence[Column]) -> tuple[list[str], Sequence[
 
 def _numbers_of(sheet: Sheet, column: Column) -> Floats:
     """Read a part of a date, whose decimal mark need not be that of the readings."""
-    numbers = [cells.value(text.replace(",", "."), ".") for text in _text_of(sheet, column)]
-    if None in numbers:
-        raise bad_cell(sheet.rows[numbers.index(None)], column)
-    return np.array(numbers)
+    texts: list[cells.Cell] = [text.replace(",", ".") for text in _text_of(sheet, column)]
+    return numbers_in(sheet.rows, column, texts, ".")
 
 
 def _clocks_of(sheet: Sheet, columns: Sequence[Column]) -> list[str]:
