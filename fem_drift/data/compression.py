@@ -1,4 +1,4 @@
-"""The least-squares problem of any number of samples, in a few rows for each cell."""
+"""Compress the least-squares problem of any number of samples into a few rows for each cell."""
 
 from dataclasses import dataclass
 
@@ -41,12 +41,12 @@ class Compressed:
         return self.target - self.rows @ (profile - self.offset)
 
     def squares(self, residual: Floats) -> float:
-        """The weighted sum of squares over all samples."""
+        """Return the weighted sum of squares over all samples, from a compressed residual."""
         return float(parallel.total(self.rows.comm, residual @ residual)) + self.floor
 
     @classmethod
     def of_nodes(cls, space: Space, values: Floats, known: Mask) -> "Compressed":
-        """One exact sample at each known node."""
+        """Make the problem that has one exact sample at each known node."""
         layout, nodes = space.layout, np.flatnonzero(known)
         entries = np.ones(len(nodes)), nodes + layout.first, np.arange(len(nodes) + 1)
         rows = sparse.csr_array(entries, shape=(len(nodes), layout.global_size))
@@ -58,7 +58,7 @@ class Compressed:
 
 
 def total_weight(space: Space, sums: Floats) -> float:
-    """The sum of the samples' weights. The basis functions sum to one."""
+    """Sum the samples' weights from their moments, since the basis functions sum to one."""
     return float(parallel.total(space.layout.comm, sums[:, :-1, :-1].sum()))
 
 

@@ -54,11 +54,11 @@ class WhiteErrors:
     length: float = 0.0
 
     def whiten(self, rows: Floats) -> Floats:
-        """A compressed residual, or the columns of its Jacobian, with independent errors."""
+        """Make the errors of a compressed residual, or of its Jacobian, independent."""
         return rows
 
     def gain(self, freedom: float) -> float:
-        """σ of the white noise that would disturb a fit with this freedom as much, over ours."""
+        """Return how many times more these errors disturb a fit than white noise of their σ."""
         return 1.0
 
     def at_least(self, ratio: float) -> "WhiteErrors | None":
@@ -105,7 +105,7 @@ def _deviance(squares: Floats, freedom: Floats, count: int) -> Floats:
 
 
 def _deviance_with_wave(squares: Floats, powers: Floats, freedom: Floats, count: int) -> float:
-    """The least deviance of white errors, if each fit may add a wave of its own choice.
+    """Find the least deviance of white errors, if each fit may add a wave of its own choice.
 
     Noise spreads over many cosines. What rests on three neighbours is a ripple in the drift.
     """
@@ -117,7 +117,7 @@ def _deviance_with_wave(squares: Floats, powers: Floats, freedom: Floats, count:
 
 
 def find_errors(data: Observations, fits: Sequence[Candidate], least: float) -> WhiteErrors:
-    """The errors under which one of some fits, from stiff to flexible, is the most probable.
+    """Find the error model that makes one of some fits, stiff to flexible, most probable.
 
     The residual of the best white fit alone would not do: that fit follows correlated noise.
 
@@ -179,7 +179,7 @@ def _local_means(data: Observations) -> sparse.csr_array:
 
 @functools.lru_cache(maxsize=4)
 def _cosines(count: int) -> Floats:
-    """The orthonormal cosine transform. As a matrix it costs less than importing SciPy's."""
+    """Build the matrix of the cosine transform, which costs less than importing SciPy's."""
     matrix = np.cos(np.pi / count * np.outer(np.arange(count), np.arange(count) + 0.5))
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
 

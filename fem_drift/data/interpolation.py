@@ -24,7 +24,7 @@ _SURROUNDED = 0.45
 
 
 def interpolate(observations: Observations, kinks: Floats) -> tuple[Floats, Mask]:
-    """The profile at each node, and whether samples surround that node.
+    """Interpolate the samples at each node, and mark the nodes that they surround.
 
     Args:
         kinks: On a line, the vertices that no polynomial may straddle.
@@ -37,7 +37,7 @@ def interpolate(observations: Observations, kinks: Floats) -> tuple[Floats, Mask
 
 
 def _within_reach(axis: Floats, x: Floats, most: tuple[float, float]) -> Mask:
-    """Samples reach no further than to where the next one would be, nor than ``most``."""
+    """Mark the points within two spacings of the samples, and within ``most`` at each end."""
     spacing = 2 * (axis[-1] - axis[0]) / (len(axis) - 1)
     return (x >= axis[0] - min(spacing, most[0])) & (x <= axis[-1] + min(spacing, most[1]))
 
@@ -96,7 +96,7 @@ def _on_mesh(observations: Observations) -> tuple[Floats, Mask]:
 
 
 def _nearby(observations: Observations) -> Block:
-    """The samples that this rank's nodes can need."""
+    """Collect the samples that this rank's nodes can need."""
     space, nodes = observations.space, observations.space.layout.points
     margin = space.length * max(0.1, 10 * observations.count ** (-1 / space.dimension))
     lower = nodes.min(axis=0, initial=np.inf) - margin

@@ -1,4 +1,4 @@
-"""The one pass over the samples: sums of products of the basis functions and y, cell by cell."""
+"""Sum the products of the basis functions and the samples, cell by cell, in one pass."""
 
 import logging
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""How noisy the samples are, judged from their roughness alone and not from any model."""
+"""Estimate the samples' noise from their roughness alone, without any model."""
 
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Roughness(NamedTuple):
 
 
 def merge_replicates(block: Block) -> tuple[Floats, Floats, float]:
-    """Distinct sorted positions on a line, their mean values, and the scatter within them."""
+    """Return the distinct positions on a line, their mean values, and the scatter about those."""
     x = block.x[:, 0]
     group = np.cumsum(np.r_[0, x[1:] != x[:-1]])
     if group[-1] == len(x) - 1:
@@ -97,7 +97,7 @@ def assess(block: Block, length: float, cell_size: float) -> Roughness:
 
 
 def rounding_of(block: Block) -> float:
-    """The σ of the errors that few decimals, or on a line the steps of a sensor, leave."""
+    """Estimate the σ of the errors that few decimals, or on a line the steps of a sensor, leave."""
     step = 0.0
     if block.x.shape[1] == 1:
         steps = np.abs(np.diff(block.y))
@@ -108,13 +108,13 @@ def rounding_of(block: Block) -> float:
 
 
 def _usual_step(values: Floats) -> float:
-    """The spacing of the levels of a sensor, if the values keep to so few that they must repeat."""
+    """Find the spacing of a sensor's levels, if there are so few that the values repeat."""
     levels = np.unique(values)
     return float(np.median(np.diff(levels))) if 2 < len(levels) < len(values) / 2 else 0.0
 
 
 def _decimal_rounding(values: Floats) -> float:
-    """The σ of rounding, if all values have at most twelve digits and the same last place."""
+    """Find the σ of rounding, if all values have at most twelve digits and the same last place."""
     values = values[:: max(1, len(values) // 200)]
     largest = np.abs(values).max()
     if largest == 0:
@@ -127,7 +127,7 @@ def _decimal_rounding(values: Floats) -> float:
 
 
 def differences(x: Floats, y: Floats, order: int, stride: int = 1) -> Floats:
-    """Divided differences in every so-manyth window, scaled so that white noise keeps its σ."""
+    """Take divided differences in windows ``stride`` apart, scaled so that noise keeps its σ."""
     windows = np.arange(order + 1)[:, None] + np.arange(0, len(x) - order, stride)
     at, values = x.take(windows), y.take(windows)
     at = (at - at[0]) / (at[-1] - at[0])
@@ -141,7 +141,7 @@ def differences(x: Floats, y: Floats, order: int, stride: int = 1) -> Floats:
 
 
 def _scatter(x: Floats, y: Floats, order: int, robust: bool = True) -> float:
-    """σ as the differences of one order show it."""
+    """Estimate σ from the differences of one order."""
     sizes = np.abs(differences(x, y, order, -(-(len(x) - order) // _MOST_WINDOWS)))
     return float(
         np.sort(sizes)[len(sizes) // 2] / QUARTILE if robust else np.sqrt(np.mean(sizes**2))

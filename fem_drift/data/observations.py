@@ -1,4 +1,4 @@
-"""The reduction of the samples that every method works from."""
+"""Check the samples of one experiment, and reduce them to what every method works from."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -183,16 +183,16 @@ class Observations:
         return nearest(self.kept.x, self.kept.y, points)
 
     def fit(self, profile: Floats) -> Floats:
-        """A profile's unknowns at the positions of ``everything``."""
+        """Evaluate a profile, given by its unknowns, at the position of every sample."""
         return evaluate(self.space, [self.space.layout.function(profile)], self.everything.x)[:, 0]
 
     def standardised_residual(self, profile: Floats) -> Floats:
-        """That of ``everything``, scaled as if each sample had the same σ."""
+        """Return the residual of every sample, scaled as if all had the same σ."""
         _, y, sigmas = self.everything
         return (y - self.fit(profile)) * (1 if sigmas is None else (self.sigma or 1) / sigmas)
 
     def without(self, marked: Mask) -> "Observations":
-        """These, less the marked ones of ``everything``."""
+        """Return new observations that lack the samples which are marked in ``everything``."""
         if not marked.any():
             return self
         samples = with_origin(
@@ -225,7 +225,7 @@ class Observations:
         return float(np.sqrt(plain.squares(plain.residual(profile)) / self.count))
 
     def table(self, profile: Floats, predicted: Floats) -> Floats:
-        """Rows of position, data, fit and count: the samples, or the cell means of very many."""
+        """Tabulate position, data, fit and count, by sample or, for very many, by cell."""
         if self.is_complete or self.exact is not None:
             return np.column_stack([self.kept.x, self.kept.y, predicted, np.ones(len(predicted))])
         layout, sums = self.space.layout, self._moments.sums[0]
@@ -246,7 +246,7 @@ def _in_order(block: Block) -> Block:
 
 
 def nodal_values(space: Space, profile: fem.Function) -> Floats:
-    """The unknowns in V of a profile that the user gave as a function."""
+    """Return the unknowns in V of a profile that the user gave as a function."""
     if not isinstance(profile, fem.Function):
         raise InputError(f"expected a Function, not {type(profile).__name__}. See mollify().")
     element = profile.ufl_element()

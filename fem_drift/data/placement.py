@@ -25,7 +25,7 @@ _FEWEST_INSIDE = 0.02
 
 
 def cropped(space: Space, samples: Samples) -> Samples:
-    """The samples inside the domain. Their origin counts the others."""
+    """Keep the samples inside the domain. Their origin counts the others."""
     Source(samples, space.comm, space.dimension)  # checks their shape
     points = samples.points.reshape(len(samples), -1)[:, : space.dimension]
     slack = _SLACK * space.length + space.rounding

@@ -1,4 +1,4 @@
-"""Local polynomials through samples: on lines and grids by Lagrange, else by least squares."""
+"""Fit local polynomials to samples: on lines and grids by Lagrange, else by least squares."""
 
 import itertools
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from fem_drift._typing import Floats, Indices
 
 
 def _stencil(axis: Floats, x: Floats, width: int) -> tuple[Indices, Floats]:
-    """The grid lines around each x, and their Lagrange weights: (line, x) each."""
+    """Find the grid lines around each x, and their Lagrange weights: (line, x) each."""
     width = min(width, len(axis))
     first = np.clip(np.searchsorted(axis, x) - width // 2, 0, len(axis) - width)
     lines = first + np.arange(width)[:, None]
@@ -25,7 +25,7 @@ def _stencil(axis: Floats, x: Floats, width: int) -> tuple[Indices, Floats]:
 
 
 def interpolation_matrix(axis: Floats, x: Floats, degree: int) -> sparse.csr_array:
-    """Takes values on a line's grid to their local polynomials at x."""
+    """Build the matrix that takes values on a line's grid to their local polynomials at x."""
     lines, weights = _stencil(axis, x, degree + 1)
     entries = weights.T.ravel(), lines.T.ravel(), np.arange(0, lines.size + 1, len(lines))
     return sparse.csr_array(entries, shape=(len(x), len(axis)))

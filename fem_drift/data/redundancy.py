@@ -1,4 +1,4 @@
-"""Rows that look like measurements but add none: copies, plateaus and interpolations.
+"""Find rows that look like measurements but add none: copies, plateaus and interpolations.
 
 Each would pass for proof that the data are free of noise.
 """
@@ -26,7 +26,7 @@ _FIRST_QUINTILE = 0.2533
 
 
 def without_copies(block: Block) -> Block:
-    """Sorted samples, less the rows that repeat another one digit for digit."""
+    """Drop the rows of sorted samples that repeat another one digit for digit."""
     is_replicate = np.all(block.x[1:] == block.x[:-1], axis=1)
     is_copy = is_replicate & (block.y[1:] == block.y[:-1])
     if not is_copy.any():
@@ -40,7 +40,7 @@ def without_copies(block: Block) -> Block:
 
 
 def thinned(block: Block) -> Block | None:
-    """The few readings behind many sorted samples on a line, if there are such."""
+    """Recover the few readings behind many sorted samples on a line, if there are such."""
     x = block.x[:, 0]
     if block.sigma is not None or len(x) < 10 * _FEWEST_KNOTS or not np.all(np.diff(x) > 0):
         return None
@@ -48,7 +48,7 @@ def thinned(block: Block) -> Block | None:
 
 
 def _middles_of_plateaus(x: Floats, y: Floats) -> Block | None:
-    """A coarse sensor is right halfway between the places where its reading changes."""
+    """Keep the middle of each plateau, which is where a coarsely rounded reading is right."""
     changes = np.flatnonzero(np.diff(y))
     if not 2 * _FEWEST_KNOTS <= len(changes) < len(y) - 1 or np.median(np.diff(changes)) < _PLATEAU:
         return None
@@ -58,7 +58,7 @@ def _middles_of_plateaus(x: Floats, y: Floats) -> Block | None:
 
 
 def _sensors(block: Block) -> Block | None:
-    """The readings from which the samples were interpolated, if they were.
+    """Recover the readings from which the samples were interpolated, if they were.
 
     The second differences of a linear interpolant vanish between its knots, as do the fourth
     differences of a cubic one.
@@ -79,7 +79,7 @@ def _sensors(block: Block) -> Block | None:
 
 
 def _knots(x: Floats, y: Floats, order: int, differences: Floats, floor: float) -> Block | None:
-    """The ends and the knots, if between them the samples follow polynomials to within the floor.
+    """Find the ends and the knots, if polynomials fit between them to within the floor.
 
     Args:
         differences: Their size in each window of ``order + 1`` samples; zero if negligible.

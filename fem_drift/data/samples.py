@@ -166,12 +166,12 @@ class Samples:
 
 
 def origin_of(samples: Samples) -> Origin:
-    """Where samples came from, and what was found on the way."""
+    """Tell where samples came from, and what was found while they were read."""
     return samples._origin
 
 
 def with_origin(samples: Samples, origin: Origin) -> Samples:
-    """The same arrays, with another account of where they came from."""
+    """Return samples that share these arrays, but have another origin."""
     twin = copy.copy(samples)
     twin._origin = origin
     return twin
@@ -192,7 +192,7 @@ def subset_of(samples: Samples, kept: Mask) -> Samples:
 
 
 def fault_of(samples: Samples) -> InputError | None:
-    """What is wrong with this rank's part of distributed samples. All ranks must raise it."""
+    """Return the fault in this rank's part of distributed samples, for all ranks to raise."""
     return samples._fault
 
 
@@ -216,14 +216,14 @@ class Block(NamedTuple):
     sigma: Floats | None
 
     def take(self, index: Indices | Mask) -> "Block":
-        """Some of these samples."""
+        """Select some of these samples."""
         return Block(
             self.x[index], self.y[index], None if self.sigma is None else self.sigma[index]
         )
 
 
 def concatenate(blocks: list[Block]) -> Block:
-    """The samples of several blocks."""
+    """Join the samples of several blocks into one."""
     sigmas = [block.sigma for block in blocks if block.sigma is not None]
     x, y = np.concatenate([b.x for b in blocks]), np.concatenate([b.y for b in blocks])
     return Block(x, y, np.concatenate(sigmas) if sigmas else None)
@@ -293,7 +293,7 @@ class Source:
         return block
 
     def _as_in_file(self, index: slice | Indices) -> list[Floats]:
-        """Some rows, as the columns that were read."""
+        """Return some rows as the columns that were read from the file."""
         samples = self._samples
         points = samples.points[index]
         coordinates = [points] if points.ndim == 1 else list(points.T)
@@ -322,7 +322,7 @@ class Source:
         return concatenate(self._comm.allgather(mine))
 
     def share(self, size: int) -> Iterator[Block]:
-        """This rank's share, without communication."""
+        """Yield this rank's share of the samples in blocks, without communication."""
         start, stop = 0, len(self._samples)
         if not self._samples.distributed:
             start, stop = (stop * (self._comm.rank + i) // self._comm.size for i in (0, 1))
@@ -330,7 +330,7 @@ class Source:
             yield self._read(slice(first, min(first + size, stop)))
 
     def everything(self, size: int) -> Iterator[Block]:
-        """All samples on all ranks, one block at a time."""
+        """Yield all samples on every rank, one block at a time."""
         distributed = self._samples.distributed
         for owner, count in enumerate(self._counts if distributed else self._counts[:1]):
             for first in range(0, count, size):

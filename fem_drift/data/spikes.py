@@ -22,7 +22,7 @@ _ISOLATION = 3
 
 
 def lone_spikes(positions: Floats, values: Floats, at_ends: bool) -> tuple[Indices, Floats]:
-    """The indices of the spikes, and the value that each one's neighbours suggest.
+    """Find the indices of the spikes, and the value that each one's neighbours suggest.
 
     A step is no spike, nor is a peak with flanks, nor a pulse out of exact zeros.
 
@@ -42,7 +42,7 @@ def lone_spikes(positions: Floats, values: Floats, at_ends: bool) -> tuple[Indic
 
 
 def _stable_sort(x: Floats) -> tuple[Indices, Floats]:
-    """The order and the sorted numbers. NumPy's own stable sort is several times slower."""
+    """Return a stable order and the sorted numbers, several times as fast as NumPy does."""
     if np.all(x[:-1] <= x[1:]):
         return np.arange(len(x)), x
     order = np.argsort(x)

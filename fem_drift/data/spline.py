@@ -1,4 +1,4 @@
-"""A sensor's curve through its noise: a penalised spline (Eilers and Marx)."""
+"""Smooth a sensor's readings with a penalised spline (Eilers and Marx)."""
 
 from typing import NamedTuple
 
@@ -87,7 +87,7 @@ def smoothing_spline(times: Floats, values: Floats) -> Spline:
 
 
 def _white_floor(values: Floats) -> float:
-    """The σ of white noise with the median of these values' periodogram."""
+    """Find the σ of the white noise that has the median of these values' periodogram."""
     taper = np.hanning(len(values))
     power = np.abs(np.fft.rfft(taper * (values - values.mean()))) ** 2 / (taper @ taper)
     return float(np.sqrt(np.median(power) / np.log(2) + np.finfo(float).tiny))

@@ -100,7 +100,7 @@ def values(column: list[Cell], decimal: str) -> list[float | None]:
 
 
 def decimal_mark(cells: Iterable[tuple[int, Cell]]) -> str:
-    """Find the decimal mark of cells, given with their lines. One like 1,234 cannot tell by itself."""
+    """Find the decimal mark of cells, given with their lines. 1,234 alone cannot tell."""
     texts = [(line, cell) for line, cell in cells if isinstance(cell, str)]
     if not any("," in cell for _, cell in texts):
         return "."

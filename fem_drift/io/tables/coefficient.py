@@ -80,7 +80,7 @@ class Tabulated(Formula):
         self.gaps = self._gaps(start, stop)
 
     def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:
-        """Find long stretches in an otherwise close series. A level stretch is taken to be meant."""
+        """Find long stretches in an otherwise close series. A level one is taken to be meant."""
         wide = np.flatnonzero(np.diff(self._knots) > 0)
         if len(wide) < _FEWEST_IN_A_SERIES:
             return []
