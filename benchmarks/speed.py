@@ -19,7 +19,7 @@ import fem_drift as fd
 import finite_differences
 import paper
 from common import along_line, error
-from timing import cost, duration, fastest, python, release
+from timing import cost, duration, fastest, python
 
 HERE = Path(__file__).parent
 EXACT = paper.profile(np.sin)
@@ -47,23 +47,19 @@ def coarsest_for(target: float) -> tuple[int, int, float]:
     raise RuntimeError(f"no mesh reaches {target}")
 
 
-def beside_release(work: str, *arguments: object, rounds: int = 1) -> float:
-    """Compare processor times, in turn so that both meet the same load, and return ours."""
-    with release() as folder:
-        pairs = [(cost(*arguments), cost(*arguments, code=folder)) for _ in range(rounds)]
-    ours, theirs = (min(each.processor for each in costs) for costs in zip(*pairs))
-    row(work, ours, "The release", theirs, faster=True)
-    return ours
+def processor_time(*arguments: object, rounds: int = 1) -> float:
+    """Return the least processor time of a function of workers.py, over some new processes."""
+    return min(cost(*arguments).processor for _ in range(rounds))
 
 
 def fields(scratch: Path) -> None:
-    beside_release("2-D, 10⁵ unknowns, two experiments", "flow", 2, 158)
-    beside_release("3-D, 14³ cubes, three experiments", "flow", 3, 14)
+    alone("2-D, 10⁵ unknowns, two experiments", processor_time("flow", 2, 158))
+    alone("3-D, 14³ cubes, three experiments", processor_time("flow", 3, 14))
 
 
 def bayes(scratch: Path) -> None:
-    beside_release("`bayes` on example (a), 200 samples", "noisy", "bayes", rounds=2)
-    beside_release("`bayes` with 20 days of a noisy hourly boundary log", "logged")
+    alone("`bayes` on example (a), 200 samples", processor_time("noisy", "bayes", rounds=2))
+    alone("`bayes` with 20 days of a noisy hourly boundary log", processor_time("logged"))
 
 
 def differences(scratch: Path) -> None:
@@ -82,10 +78,10 @@ def differences(scratch: Path) -> None:
         if theirs < 1:
             (theirs,) = fastest(lambda n=cells, e=target: solve(n, e), clock=time.process_time)
         settings, work = coarsest_for(target), f"Example (a) to an error of {target:.0e}"
-        ours = beside_release(work, "exact", *settings, "first", rounds=2)
-        row("The same", ours, f"The paper's scheme, {cells:,} cells and steps", theirs, faster=True)
-        ours = beside_release("A second call on its space", "exact", *settings, "second", rounds=2)
-        row("The same", ours, "The paper's scheme", theirs, faster=True)
+        ours = processor_time("exact", *settings, "first", rounds=2)
+        row(work, ours, f"The paper's scheme, {cells:,} cells and steps", theirs, faster=True)
+        ours = processor_time("exact", *settings, "second", rounds=2)
+        row("A second call on its space", ours, "The paper's scheme", theirs, faster=True)
 
 
 def adjoint(scratch: Path) -> None:

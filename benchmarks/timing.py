@@ -4,15 +4,12 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "a40a2a9"
 
 
 class Cost(NamedTuple):
@@ -50,22 +47,9 @@ def python(*words: object, ranks: int = 1, **environment: str) -> str:
     return done.stdout
 
 
-@contextmanager
-def release() -> Iterator[Path]:
-    """A scratch folder with the released package, from this repository's history."""
-    with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run(
-            ["git", "archive", RELEASE, "fem_drift"], cwd=ROOT, capture_output=True
-        )
-        if done.returncode:
-            sys.exit(f"The yardstick is commit {RELEASE}, so this needs a clone with its history.")
-        subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
-        yield Path(folder)
-
-
-def cost(*work: object, code: Path = ROOT, ranks: int = 1) -> Cost:
-    """What a function of workers.py costs with the package in some folder."""
-    path = os.pathsep.join([str(code), str(ROOT / "demos"), os.environ.get("PYTHONPATH", "")])
+def cost(*work: object, ranks: int = 1) -> Cost:
+    """Measure what a function of workers.py costs, in new processes."""
+    path = os.pathsep.join([str(ROOT), str(ROOT / "demos"), os.environ.get("PYTHONPATH", "")])
     output = python(ROOT / "benchmarks" / "workers.py", *work, ranks=ranks, PYTHONPATH=path)
     return Cost(*map(float, output.split()[-3:]))
 

@@ -1,7 +1,7 @@
-"""Work that is timed in processes of its own, on this checkout or on the release.
+"""Work that is timed in processes of its own.
 
-It uses only what the release had. The arguments are the name of a function below and its own
-arguments. It prints the seconds by the clock and on the processor, and the peak memory in GB.
+The arguments are the name of a function below and its own arguments. It prints the seconds by the
+clock and on the processor, and the peak memory in GB.
 """
 
 import resource
