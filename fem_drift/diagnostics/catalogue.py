@@ -330,6 +330,11 @@ UNRESOLVED_DRIFT = Kind(
     COARSE_MESH,
     "{share:.0%} of the drift varies from one node to the next. Use more cells (--cells).{jumps}",
 )
+MESH_DOMINATES = Kind(
+    COARSE_MESH,
+    "it may move the drift by {share:.0%}, which is more than the noise does. Use more cells "
+    "(--cells).",
+)
 UNRESOLVED_SAMPLES = Kind(COARSE_MESH, "the samples hold finer detail. Use more cells (--cells).")
 UNRESOLVED_SENSORS = Kind(
     COARSE_MESH,

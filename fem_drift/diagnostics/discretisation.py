@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats, Mask
+from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import geometry, parallel, places
@@ -63,6 +64,16 @@ def of_mesh(
     elif is_rough:
         jumps = " For jumps, try --method bayes --prior blocky." * is_line
         yield catalogue.UNRESOLVED_DRIFT(share=share, jumps=jumps)
+
+
+def of_band(estimate: BayesEstimate, model: DiscreteModel) -> Iterator[Finding]:
+    """Warn of a mesh whose error is over half of the band's variance, and matters to the drift."""
+    posterior, band, space = estimate.mixture[0][0], estimate.band, estimate.band.space
+    drift, error = space.at_nodes(band.drift), posterior.mesh_error.size
+    deviation = space.rms(space.at_nodes(band.upper) - drift) / posterior.quantile
+    share = error / max(space.rms(drift), model.least_drift)
+    if share > _UNRESOLVED and error**2 > deviation**2 / 2:
+        yield catalogue.MESH_DOMINATES(share=share)
 
 
 def of_simulation(simulation: Simulation) -> Iterator[Finding]:

@@ -83,4 +83,7 @@ def review(
         findings = [each for each in findings if each.kind.name != COARSE_MESH]
     elif converged and estimate.drift.function_space.mesh is models[0].space.mesh:
         of_computation += discretisation.of_mesh(models, estimate.drift, trusted, spacing)
+    is_told = any(each.kind.name == COARSE_MESH for each in of_computation)
+    if isinstance(estimate, BayesEstimate) and not is_told:  # measured, so nothing mimics it
+        of_computation += discretisation.of_band(estimate, models[0])
     return first + of_computation + findings

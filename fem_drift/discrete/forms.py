@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from fem_drift.discrete.compilation import compile_form
 from fem_drift.discrete.parallel import anywhere
@@ -19,9 +19,13 @@ Template = Callable[..., ufl.Form]
 _compiled: dict[tuple, tuple[Any, list[ufl.Coefficient]]] = {}
 
 
-def quadrature_degree(domain: mesh.Mesh) -> int:
-    """Return a degree that is exact for three P2 factors, one of them differentiated."""
-    return 7 if domain.topology.dim == 1 else 5
+def quadrature_degree(V: fem.FunctionSpace) -> int:
+    """Return a degree that is exact for three P2 factors, one of them differentiated.
+
+    Cubics on quadrilaterals and hexahedra need more, or some would have no stiffness.
+    """
+    is_tensor = V.mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
+    return 7 if V.mesh.topology.dim == 1 or (is_tensor and V.ufl_element().degree > 2) else 5
 
 
 def bind(
@@ -45,7 +49,7 @@ def bind(
         blanks = [ufl.FunctionSpace(blank, element) for element in elements]
         arguments = [ufl.Argument(blanks[i], i) for i in reversed(range(len(spaces)))]
         slots = [ufl.Coefficient(space) for space in blanks[len(spaces) :]]
-        dx = ufl.dx(blank, metadata={"quadrature_degree": quadrature_degree(domain)})
+        dx = ufl.dx(blank, metadata={"quadrature_degree": quadrature_degree(spaces[0])})
         weak_form = template(*arguments, *slots, dx=dx, **switches)
         _compiled[key] = compile_form(domain.comm, weak_form), slots
     form, slots = _compiled[key]

@@ -120,7 +120,7 @@ class Space:
         cell_map = self.mesh.topology.index_map(self.dimension)
         self.owned_cells: int = cell_map.size_local
         self.cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
-        degree = forms.quadrature_degree(self.mesh)
+        degree = forms.quadrature_degree(V)
         element = _quadrature_element(self.mesh.topology.cell_name(), degree)
         self._W = fem.functionspace(self.mesh, element)
         self._quadrature_dofs = self._W.dofmap.list.ravel()
@@ -129,6 +129,12 @@ class Space:
         self._forms: dict[forms.Template, fem.Form] = {}
         self._kept: dict[Hashable, Any] = {}
         self._scaled: weakref.WeakValueDictionary[Hashable, Floats] = weakref.WeakValueDictionary()
+
+    def enriched(self) -> "Space":
+        """Return a space of the next higher degree on this mesh, for estimates of the error."""
+        other = object.__new__(Space)  # past the check, since only users are held to degree two
+        other._set_up(fem.functionspace(self.mesh, ("Lagrange", self.degree + 1)))
+        return other
 
     def kept(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
         """Return something that depends on the space alone, and build it only once.

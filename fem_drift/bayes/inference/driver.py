@@ -18,6 +18,7 @@ from fem_drift.bayes.inference.continuation import (
 )
 from fem_drift.bayes.inference.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
+from fem_drift.bayes.inference.mesh_error import mesh_error
 from fem_drift.bayes.inference.posterior import Allowance, Posterior
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.setup import inverse_problem
@@ -144,7 +145,7 @@ def _spurious_share(problem: InverseProblem, iterate: Iterate) -> float:
 def _allowance(
     problem: InverseProblem, iterate: Iterate, spurious: float, doubt: float
 ) -> Allowance:
-    """Allow for errors that last, for spurious signal, and for the doubt that faults leave."""
+    """Allow for errors that last, spurious signal, the doubt that faults leave, and the mesh."""
     noises, level = problem.noises, 0.0
     passing = max(1.0, *(each.passing / each.sigma for each in noises))
     lasting = max(1.0, *(each.lasting / each.sigma for each in noises))
@@ -153,4 +154,5 @@ def _allowance(
         excess = [np.sqrt(each.lasting**2 - each.passing**2) / each.sigma for each in noises]
         level = problem.norm([*map(np.multiply, excess, felt)]) / (problem.norm(felt) ** 2 + 1e-300)
     level = max(level, doubt / NORMAL_QUANTILE)
-    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level)
+    mesh = mesh_error(problem, iterate)
+    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level, mesh)

@@ -10,6 +10,7 @@ from scipy import sparse
 from fem_drift._typing import Floats, Indices
 from fem_drift.bayes.inference.gauss_newton import Iterate
 from fem_drift.bayes.inference.laplace import Functionals, Laplace, mixed_half_width, shares_of
+from fem_drift.bayes.inference.mesh_error import MeshError
 from fem_drift.bayes.inference.problem import InverseProblem
 
 #: A candidate prior with a smaller share changes no digit of the band.
@@ -25,11 +26,13 @@ class Allowance(NamedTuple):
         widening: A factor on the standard deviations.
         lasting: The same for the nonlinear blocks, which hold throughout and so feel more.
         level: The standard deviation of a further error in the drift's level, as a Péclet number.
+        mesh: The mesh's error. Its bias counts as one standard deviation.
     """
 
     widening: float = 1.0
     lasting: float = 1.0
     level: float = 0.0
+    mesh: MeshError = MeshError()
 
 
 class Posterior:
@@ -43,6 +46,7 @@ class Posterior:
     Attributes:
         theta: The most probable parameters.
         quantile: The half-width of a 95% interval, in standard deviations.
+        mesh_error: What it allows for the mesh.
     """
 
     def __init__(
@@ -63,7 +67,10 @@ class Posterior:
             shares[self._numbers],
         )
         level = parameters.shape.level(parameters.drift(self.theta))
-        self._level = allowance.level * parameters.from_drift(level)
+        level = allowance.level * parameters.from_drift(level)
+        # Further errors, as columns of one standard deviation.
+        self._errors = np.column_stack(np.broadcast_arrays(level, allowance.mesh.bias))
+        self.mesh_error = allowance.mesh
         self._widening = np.full(parameters.size, allowance.widening)
         if len(own := parameters.nonlinear) and allowance.lasting > 1:
             variances = self._shares @ [
@@ -84,7 +91,7 @@ class Posterior:
             else rows * self._widening
         )
         variances = [each.mean_square(self.theta, widened) for each in self._candidates]
-        return np.array(variances) + (rows @ self._level) ** 2
+        return np.array(variances) + ((rows @ self._errors) ** 2).sum(axis=1)
 
     def half_widths(self, rows: Functionals) -> Floats:
         """Return half the 95% interval of each of some linear functionals of the parameters."""
@@ -93,11 +100,11 @@ class Posterior:
     def covariance(self, rows: Floats) -> Floats:
         """Return the covariance of a few functionals."""
         best = self._candidates[int(self._shares.argmax())]
-        widened, level = rows * self._widening, rows @ self._level
+        widened, errors = rows * self._widening, rows @ self._errors
         covariance = (
             best.sigma(best.best_weight) ** 2 * widened @ best.solve(best.best_weight, widened.T)
         )
-        covariance += np.outer(level, level)
+        covariance += errors @ errors.T
         scales = np.sqrt(self._shares @ self._variances(rows) / (np.diag(covariance) + 1e-300))
         return covariance * np.outer(scales, scales)
 
@@ -117,11 +124,11 @@ class Posterior:
         return drift, mixed_half_width(self.quantile * np.sqrt(variances), self._shares)
 
     def truncated_variance(self, candidate: int) -> Floats:
-        """Return a prior's variance in the waves that are too short for the drift's parameters."""
+        """Return the variance in the waves that are too short for the parameters or the mesh."""
         laplace, factor = self._candidates[candidate], self.parameters.drift_factor(self.theta)
         scale_variance = (factor * laplace.sigma(laplace.best_weight)) ** 2 / laplace.best_weight
         truncated = self.parameters.shape.truncated_variance(self._numbers[candidate])
-        return scale_variance * np.atleast_1d(truncated)
+        return scale_variance * np.atleast_1d(truncated) + self.mesh_error.variance
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Indices]:
         """Draw parameters as rows, each with the number of the candidate prior that it is from."""
@@ -130,4 +137,4 @@ class Posterior:
         for k in np.unique(chosen):
             draws[chosen == k] = self._candidates[k].draw(int(np.sum(chosen == k)), random)
         draws = self.theta + self._widening * (draws - self.theta)
-        return draws + np.outer(random.standard_normal(count), self._level), chosen
+        return draws + random.standard_normal((2, count)).T @ self._errors.T, chosen
