@@ -10,7 +10,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from fem_drift import _compat
 from fem_drift._typing import Floats, Mask
@@ -172,6 +172,13 @@ class Space:
         site[cell_dofs.ravel()] = np.arange(cell_dofs.size)
         reference = self.V.ufl_element().basix_element.points
         return Sites(self.mesh, self.cells, reference, site[: self.V.dofmap.index_map.size_local])
+
+    @cached_property
+    def on_boundary(self) -> Mask:
+        """Which unknowns lie on the boundary."""
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        facets = mesh.exterior_facet_indices(self.mesh.topology)
+        return self.layout.mask(fem.locate_dofs_topological(self.V, self.dimension - 1, facets))
 
     def quadrature_function(self, values: Floats | float) -> fem.Function:
         """Return a form coefficient with these values at the quadrature points."""

@@ -76,7 +76,9 @@ def _interpolation_variance(linear: Space, rows: Floats) -> Floats:
         for error, slope in zip(errors, product(layout, linear.convection(unit), rows) / volumes):
             error += sites.x[axis] * sites.values_of(layout.function(slope))[0]
             error -= sites.values_of(layout.function(slope * layout.points[:, axis]))[0]
-    return np.array([linear.load((error / 2) ** 2) for error in errors]) / volumes
+    # A gradient on the boundary is one-sided, and shows half of the error.
+    shares = np.where(linear.on_boundary, 1, 1 / 4)
+    return shares * np.array([linear.load(error**2) for error in errors]) / volumes
 
 
 def _guessed_error(linear: Space, history: History, spread: float) -> float:
