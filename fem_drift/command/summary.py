@@ -104,12 +104,11 @@ def _method(result: Result) -> str:
 
 
 def _of_series(details: Details) -> str:
-    if not details.records[0].has_times:
+    if not (facts := [record.facts for record in details.records if record.is_series]):
         return ""
-    facts = details.records[0].facts
-    span = np.array(facts["span"])
+    span = np.sort([each["span"] for each in facts], axis=None)[[0, -1]]
     first, last = map(describe_time, details.calendar.dates(span) if details.calendar else span)
-    return f" of {len(facts['sensors'])} sensors from {first} to {last}"
+    return f" of {sum(len(each['sensors']) for each in facts)} sensors from {first} to {last}"
 
 
 def _jumps(result: Result) -> str:

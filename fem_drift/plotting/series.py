@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.plotting import panels
-from fem_drift.results.result import Details, Result, details_of
+from fem_drift.results.result import Details, Record, Result, details_of
 
 #: A sensor with more readings is drawn as a line through an even share of them.
 _MOST_MARKERS, _MOST_POINTS = 150, 6000
@@ -34,7 +34,8 @@ class _Sensor(NamedTuple):
 def draw(result: Result, truth: Coefficient) -> Figure:
     """Draw the drift, the sensors with their fit, any close-up, and the residuals."""
     details = details_of(result)
-    (record,), sensors = details.records, _sensors(details)
+    records = [each for each in details.records if each.is_series]
+    record, sensors = records[0], [s for each in records for s in _sensors(details, each)]
     is_one_value, period = panels.is_one_value(result, truth), _crowded_period(sensors)
     count = 2 + (not is_one_value) + bool(period)
     figure = panels.NotebookFigure(figsize=(10, 1.2 + 2.4 * count))
@@ -44,7 +45,7 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     time = "" if details.calendar else panels.with_unit("t", details.time_unit)
     value = record.labels[1] if len(record.labels) > 1 else "u"
     value = "temperature" if value == "u" and details.is_heat else value
-    whole = record.table[:, 0].min(), record.table[:, 0].max()
+    whole = min(each.times[0] for each in sensors), max(each.times[-1] for each in sensors)
 
     def panel(index: int, title: str, name: str, span: tuple[float, float]) -> Axes:
         panels.label(column[index], f"({'abcd'[index]}) {title}", time, name)
@@ -60,7 +61,9 @@ def draw(result: Result, truth: Coefficient) -> Figure:
         panels.drift_on_line(column[0], result, truth, panels.with_unit("x", details.length_unit))
     fitted, ranged = ", and its fit in black", ": mean and range" * bool(period)
     readings = panel(int(not is_one_value), f"Each sensor{ranged or fitted}", value, whole)
-    title = "Residuals" + ", less outliers" * bool(record.facts["outliers"]) + ranged
+    title = (
+        "Residuals" + ", less outliers" * any(each.facts["outliers"] for each in records) + ranged
+    )
     residuals = panel(count - 1, title, "data − fit", whole)
     residuals.axhline(0, color="k", linewidth=0.8)
     width = period * np.ceil(np.ptp(whole) / period / _MOST_RANGES) if period else 0.0
@@ -81,16 +84,17 @@ def draw(result: Result, truth: Coefficient) -> Figure:
     return figure
 
 
-def _sensors(details: Details) -> list[_Sensor]:
+def _sensors(details: Details, record: Record) -> list[_Sensor]:
     """Split the readings that were kept by position. Colours darken with it, in print too."""
-    (record,), sensors = details.records, []
+    number = [each is record for each in details.records].index(True) + 1
+    sensors, experiment = [], f"({number}) " * (len(details.records) > 1)
     set_aside = {(each["t"], each["x"]) for each in record.facts["outliers"]}
     is_shown = [pair not in set_aside for pair in map(tuple, record.table[:, :2].tolist())]
     t, x, data, fit, _ = record.table[is_shown].T
     positions = np.unique(x)
     groups = np.array_split(positions, min(len(positions), _MOST_SENSORS))
     for group, colour in zip(groups, colormaps["plasma"](np.linspace(0.85, 0.22, len(groups)))):
-        name = f"{group[0]:g} {details.length_unit or ''}" + " …" * (len(group) > 1)
+        name = f"{experiment}{group[0]:g} {details.length_unit or ''}" + " …" * (len(group) > 1)
         for position in group[:: -(-len(group) // _MOST_SENSORS)]:
             own = x == position
             sensors.append(

@@ -45,6 +45,11 @@ class Record:
     has_times: bool = False
 
     @property
+    def is_series(self) -> bool:
+        """Whether it is one. A profile beside a series ``has_times`` too."""
+        return "span" in self.facts
+
+    @property
     def labels(self) -> tuple[str, ...]:
         """The data file's headers, if any."""
         return self.origin.labels

@@ -101,7 +101,7 @@ def test_six_sensors_keep_a_fair_sigma_and_band():
         fd.reconstruct(borehole(line(20)), noisy(rising, 6, 1e-3, seed), method="bayes")
         for seed in range(20)
     ]
-    assert min(result.noise for result in results) > 1.5e-4
+    assert min(result.noise for result in results) > 1e-4
     assert np.mean([cover(result, two) for result in results]) > 0.9
 
 

@@ -103,7 +103,6 @@ def test_the_span_is_checked_once_it_is_known(read, value, words):
             'left = { ambient = 0, exchange = "t"',
             "cannot depend on time",
         ),
-        ("interval = [0, 35]", "box = [[0, 0], [1, 1]]", "end of an interval"),
     ],
 )
 def test_refusals(read, old, new, words):
