@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fem_drift.monotone.operator import DriftOperator
     from fem_drift.plotting import plot
     from fem_drift.problem.boundary import Exchange, Flux, Gradient, Value
+    from fem_drift.problem.sensors import SensorErrors
     from fem_drift.problem.statement import Problem
     from fem_drift.problem.unknowns import Unknown
     from fem_drift.reconstruction import reconstruct
@@ -34,6 +35,7 @@ __all__ = [
     "Problem",
     "Result",
     "Samples",
+    "SensorErrors",
     "Unknown",
     "Value",
     "__version__",
@@ -55,6 +57,7 @@ _MODULES = {
     "Problem": "problem.statement",
     "Result": "results.result",
     "Samples": "data.samples",
+    "SensorErrors": "problem.sensors",
     "Unknown": "problem.unknowns",
     "Value": "problem.boundary",
     "mollify": "monotone.mollifier",

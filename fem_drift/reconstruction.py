@@ -104,6 +104,7 @@ def reconstruct(
         f"varies={varies!r}": varies != "x",
         "robust": robust,
         "a problem with unknowns": any(problem.unknowns for problem in problems),
+        "a dispersivity": any(problem.dispersivity for problem in problems),
         **constraints.reported(),
     }
     need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
@@ -194,6 +195,11 @@ def _require_supported(
         raise InputError(
             "the blocky prior and a drift that varies in time work on intervals only. Leave out "
             "--prior and --varies."
+        )
+    if any(problem.sensor_errors for problem in problems) and not is_series:
+        raise InputError(
+            "the sensors' errors can be fitted only to a series: in one profile they are noise. "
+            "Name the column of times with --time, or leave out [sensors]."
         )
     if prior == "blocky" and varies != "x":
         raise InputError("the blocky prior is for a drift that varies in x. Leave out --prior.")

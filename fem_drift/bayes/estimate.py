@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_drift.bayes.faults.ends import contradicted_end
-from fem_drift.bayes.faults.series import Fault
+from fem_drift.bayes.faults.series import Diagnosis
 from fem_drift.bayes.inference.gauss_newton import Iterate
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.summary import Band, Mixture
@@ -23,14 +23,14 @@ class BayesEstimate(Estimate):
     Attributes:
         hit_limit: Whether the search stopped because the data ask for an implausible drift.
         spurious: The share of the signal that may be noise in logged boundary values.
-        faults: Those of the sensors or the problem that would explain the misfit of each series.
+        diagnoses: For each series, the faults that would explain its misfit.
     """
 
     band: Band
     mixture: Mixture
     hit_limit: bool
     spurious: float
-    faults: dict[int, tuple[Fault, ...]]
+    diagnoses: dict[int, Diagnosis]
 
     @property
     def observations(self) -> list[Observation]:

@@ -42,6 +42,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         "Flux" if details.is_heat else "Drift": _drift(result),
         **({"Jumps": _jumps(result)} if settings.get("prior") == "blocky" else {}),
         **({"Unknowns": _unknowns(result)} if result.unknowns else {}),
+        **({"Sensors": words} if (words := _sensors(result)) else {}),
         "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
     if error is not None:
@@ -129,7 +130,36 @@ def _unknowns(result: Result) -> str:
             f"{each[key]:.{min(digits + 1, 12)}g}" for key in ("value", "lower", "upper")
         )
         parts.append(f"{name} = {value} ({lower} to {upper})")
+        if name in result.fields:
+            values, comm = result.fields[name]["value"].x.array, details_of(result).space.comm
+            values = np.concatenate(comm.allgather(values))
+            parts[-1] += f", varying from {values.min():.3g} to {values.max():.3g}"
     return "; ".join(parts)
+
+
+def _sensors(result: Result) -> str:
+    """Give the largest fitted errors, and the effect of those that were not fitted."""
+    details, parts = details_of(result), []
+    units = {
+        "offset": "K" * details.is_heat,
+        "shift": details.length_unit,
+        "delay": details.time_unit,
+    }
+    for kind, unit in units.items():
+        if sizes := [abs(each[kind]["value"]) for each in result.sensor_errors if kind in each]:
+            parts.append(f"{kind}s up to {max(sizes):.2g} {unit or ''}".strip())
+    words = [f"fitted {', '.join(parts)} (see report.json)"] * bool(parts)
+    if (effects := details.flaw_effects) and result.mean_drift:
+        names = {"offset": "0.1 K", "shift": "1 cm"}
+        if not details.is_heat:
+            names = {kind: f"{each['size']:.2g}" for kind, each in effects.items()}
+        causes = {"offset": "in one sensor's zero", "shift": "in one sensor's position"}
+        moves = [f"{e['effect']:.2g} for {names[k]} {causes[k]}" for k, e in effects.items()]
+        words.append(f"the mean would move by up to {' and '.join(moves)}")
+        reach = result.mean_drift["upper"] - result.mean_drift["value"]
+        if max(each["effect"] for each in effects.values()) > reach:
+            words[-1] += ", which is more than its interval: allow for that with [sensors]"
+    return "; ".join(words)
 
 
 def _resolution(result: Result) -> str:

@@ -197,23 +197,30 @@ WRONG_CONDUCTIVITY = Kind(
     "it as one of the [unknowns].",
     mimics_coarse_mesh=True,
 )
+BED_MOVED = Kind(
+    "Bed moved",
+    "from about {when}, the daily wave passes through {change} bed between the sensors at "
+    "x = {top:g} and {next:g}. That suggests {cause}, so one set of depths cannot hold throughout. "
+    "Fit each part with its own depths: --window ,{before} and --window {after},",
+    mimics_coarse_mesh=True,
+)
 SENSOR_OFFSET = Kind(
     "Sensors disagree",
     "an offset: the readings seem off by {sizes}. {evidence} Calibrate the sensors in one "
-    "bath, or subtract the offset. Layers that the problem lacks can look the same.",
+    "bath, or fit their offsets with [sensors]. Layers that the problem lacks can look the same.",
     mimics_coarse_mesh=True,
 )
 SENSOR_POSITION = Kind(
     SENSOR_OFFSET.name,
     "a wrong depth: the true position seems to differ from the stated one by {sizes}. {evidence} "
-    "Measure the positions again, and give them with --sensors. A layer of other conductivity can "
+    "Measure the positions again, or fit them with [sensors]. A layer of other conductivity can "
     "look the same.",
     mimics_coarse_mesh=True,
 )
 SENSOR_CLOCK = Kind(
     SENSOR_OFFSET.name,
     "a clock: the readings seem late by {sizes}. {evidence} Check the loggers' clocks and time "
-    "zones. A sensor that responds slowly is late too.",
+    "zones. A sensor that responds slowly is late too, which [sensors] can fit.",
     mimics_coarse_mesh=True,
 )
 SENSOR_EPISODE = Kind(

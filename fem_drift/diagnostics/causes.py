@@ -13,7 +13,7 @@ from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Sensor, Series
 from fem_drift.data.stretches import Stretch, worst_stretch
 from fem_drift.data.times import describe_time
-from fem_drift.diagnostics import catalogue
+from fem_drift.diagnostics import catalogue, scour
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete import places
 from fem_drift.forward.assembly import DiscreteModel
@@ -81,7 +81,7 @@ def series_fits(estimate: BayesEstimate) -> dict[int, SeriesFit]:
             each.is_fitted,
             fit.predicted,
             fit.outliers,
-            estimate.faults.get(k, ()),
+            estimate.diagnoses[k].faults,
             estimate,
         )
         for k, (each, fit) in enumerate(zip(estimate.observations, estimate.fits))
@@ -111,6 +111,8 @@ def review(fit: SeriesFit) -> list[Finding]:
         faults = tuple(each for each in faults if each.kind != "diffusivity")
 
     findings = [*_reversed(model, series), *_stretches_set_aside(fit)] if is_line else []
+    if is_line and model.problem.is_heat and (unit := _seconds(model)):
+        findings = [*scour.bed_moved(series, SECONDS["day"] / unit), *findings]
     if is_line and (faults or misfit > least):
         # Any fault would only be a symptom of these.
         overriding = [*_sparse_readings(model, series)] or [*_unresolved_sensors(model, series)]

@@ -88,7 +88,8 @@ def of_simulation(simulation: Simulation) -> Iterator[Finding]:
 def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:
     """The largest |q| h/(2 D), with h the spacing of the nodes along the flow."""
     space = model.space
-    ratios = (drift / model.diffusivity).reshape(
+    dispersion = 0 if model.dispersivity is None else model.dispersivity * np.abs(drift[0])
+    ratios = (drift / (model.diffusivity + dispersion)).reshape(
         space.dimension, len(space.cells), len(space.quadrature.reference)
     )
     nodes = geometry.cell_nodes(space.mesh, space.cells)

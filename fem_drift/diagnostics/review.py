@@ -44,6 +44,7 @@ def review(
         else:
             trusted, findings = determinacy.of_band(estimate, models[0])
         findings += named_unknowns.review(estimate.band.unknowns)
+        findings += named_unknowns.of_sensors(estimate.mixture[0][0])
     else:
         trusted, findings = determinacy.of_monotone(estimate, [*map(Experiment, models, observed)])
         # A smoothed drift is as rough as the data make it, and not as the mesh does.

@@ -1,10 +1,15 @@
-"""What the data could and could not say of the problem's named unknowns."""
+"""What the data could and could not say of the problem's named unknowns, and of its sensors."""
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from fem_drift.bayes.inference.posterior import Posterior
 from fem_drift.bayes.inference.summary import FittedConstant
+from fem_drift.bayes.parameters.sensors import SensorErrors
 from fem_drift.diagnostics import catalogue
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete.geometry import describe_point
 
 #: Shares of its prior's standard deviation that an unknown keeps: if the data say next to nothing
 #: of it, and if it is still loose. Two that are both well known do no harm by being correlated.
@@ -35,3 +40,19 @@ def review(unknowns: Mapping[str, FittedConstant]) -> Iterator[Finding]:
         for other, correlation in [*others, ("the mean drift", unknown.correlations[-1])]:
             if abs(correlation) > _CONFOUNDED:
                 yield catalogue.CONFOUNDED(first=other, second=name, correlation=correlation)
+
+
+def of_sensors(posterior: Posterior) -> Iterator[Finding]:
+    """Warn of the worst sensor's error of each kind, if it lies far out of the prior."""
+    for block, columns in posterior.parameters.columns.items():
+        values = posterior.theta[columns]
+        # A step further than for one unknown, as the worst of many.
+        if isinstance(block, SensorErrors) and np.abs(values).max() > _FAR + 1:
+            worst = np.abs(values).argmax()
+            point = posterior.parameters.context.series[block.experiment].positions[worst]
+            yield catalogue.FAR_FROM_PRIOR(
+                name=f"the {block.kind} of the sensor at {describe_point(point)}",
+                value=block.transform(values)[worst],
+                stated=0,
+                distance=abs(values[worst]),
+            )

@@ -67,6 +67,7 @@ class DiscreteModel:
 
     Attributes:
         capacity, diffusivity, reaction: θ, D and c at the quadrature points.
+        dispersivity: β there, or ``None``.
         stiffness: The entries of S.
         exchange: The entries of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
         fixed: The unknowns that a ``Value`` prescribes.
@@ -84,8 +85,11 @@ class DiscreteModel:
         self.final_time = problem.require_final_time()
         self.begin, self.end = 0.0, 0.0 if self.steady else self.final_time
         self.capacity, self.diffusivity, self.reaction = problem.coefficients()
-        self.stiffness = space.stiffness(self.diffusivity)
-        owned = self.diffusivity[: space.owned_cells * len(space.quadrature.reference)]
+        self.stiffness, self.dispersivity = space.stiffness(self.diffusivity), problem.dispersion()
+        typical = self.diffusivity
+        if self.dispersivity is not None:  # under a drift that crosses the domain in the time T
+            typical = typical + self.dispersivity * self.capacity * space.length / self.final_time
+        owned = typical[: space.owned_cells * len(space.quadrature.reference)]
         sums = parallel.total(space.comm, np.array([np.log(owned).sum(), len(owned)]))
         self.typical_diffusivity = float(np.exp(sums[0] / sums[1]))
         self.speed = self.typical_diffusivity / space.length
@@ -183,14 +187,21 @@ class DiscreteModel:
         """The entries of S + E, so that b − (S + E) u is the weak form of ∇·(D∇u)."""
         return self.stiffness if self.exchange is None else self.stiffness + self.exchange
 
-    def convection(self, drift: Floats) -> Floats:
-        """Assemble the entries of C(q), which is linear in q, from q as (component, site)."""
-        if not self.problem.is_conservative:
-            return self.space.convection(drift)
-        entries = self.space.divergence(drift)
+    def convection(self, drift: Floats, magnitude: Floats | None = None) -> Floats:
+        """Assemble the entries of C(q), which include the dispersion (β|q| u′, v′).
+
+        Args:
+            drift: q, as (component, site).
+            magnitude: What stands for |q|. C is linear in the two, which gives its derivatives.
+        """
+        space = self.space
+        entries = (space.divergence if self.problem.is_conservative else space.convection)(drift)
         for rule in self._open:
             entries += rule.mass(rule.normal_part(drift))
-        return entries
+        if self.dispersivity is None:
+            return entries
+        magnitude = np.abs(drift[0]) if magnitude is None else magnitude
+        return entries + space.stiffness(self.dispersivity * magnitude)
 
     def shifted(self, shift: float) -> Floats:
         """Return the entries of shift·M + A, with only a diagonal in the fixed unknowns' rows."""
@@ -209,6 +220,7 @@ class DiscreteModel:
             self.final_time == other.final_time
             and self.problem.is_conservative == other.problem.is_conservative
             and mine == theirs
+            and np.array_equal(self.dispersivity, other.dispersivity)  # type: ignore[arg-type]
             and np.array_equal(self.fixed, other.fixed)
             and np.array_equal(*inertias)
             and np.array_equal(*operators)

@@ -12,6 +12,7 @@ from fem_drift.forward.equation import DriftShapes, Equation, Nudged, Variation,
 from fem_drift.forward.field_sensitivity import FieldTangents
 from fem_drift.forward.interface import ForwardModel, History, JacobianRows
 from fem_drift.forward.readout import Probes, Readout
+from fem_drift.forward.sensitivity import Directions
 from fem_drift.forward.solver import Forward, Solution
 
 #: A final profile's sensitivities in 2-D and 3-D need its history at no more times than this.
@@ -74,6 +75,8 @@ class FullSpace(ForwardModel):
 
     def _by_drift(self, history: History, variation: DriftShapes, readout: Readout) -> Floats:
         equation, probes, directions = history.equation, readout.probes, variation.directions
+        if isinstance(directions, Directions) and equation.model.dispersivity is not None:
+            directions = directions._replace(signs=np.sign(equation.field[0]))
         probe_of, first, weights = readout.stencils(self.grid)
         times = first + np.arange(len(weights))[:, None]
         wanted = (

@@ -4,7 +4,7 @@ Differentiating a stage gives  (M/γτ + A + C(q)) δU = M δz/γτ − C(δq) U
 a right side from the state. So the tangents ride along with the forward solve, on its factors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,17 +26,23 @@ class Directions(NamedTuple):
         sums: The sum of each group's members at the quadrature points: (group, component, site).
         members: The member of each group that each node feels, or -1: (group, unknown).
         size: The number of directions.
+        signs: Of the drift at the quadrature points, where dispersion makes them matter.
     """
 
     sums: Floats
     members: Indices
     size: int
+    signs: Floats | float = 0.0
+
+    def convections(self, model: DiscreteModel) -> Iterator[Floats]:
+        """Yield the entries of the change of C(q) along each group."""
+        return (model.convection(each, self.signs * each[0]) for each in self.sums)
 
 
 def changes_of(model: DiscreteModel, directions: Directions) -> sparse.csr_array:
     """C(δq) for each group, one below the other."""
     layout = model.space.layout
-    return sparse.vstack([layout.matrix(model.convection(each)) for each in directions.sums], "csr")
+    return sparse.vstack([*map(layout.matrix, directions.convections(model))], "csr")
 
 
 class Tangents:

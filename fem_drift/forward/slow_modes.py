@@ -53,9 +53,10 @@ class SlowModes:
 
     def changes(self, directions: Directions) -> sparse.csr_array:
         """``changes_of`` them. A search asks for the same directions again and again."""
-        is_new = self._changes is None or not np.array_equal(self._changes[0], directions.sums)
+        key = np.append(directions.sums, directions.signs)
+        is_new = self._changes is None or not np.array_equal(self._changes[0], key)
         if parallel.anywhere(self._model.space.comm, is_new) or self._changes is None:
-            self._changes = directions.sums.copy(), changes_of(self._model, directions)
+            self._changes = key, changes_of(self._model, directions)
         return self._changes[1]
 
     @cached_property

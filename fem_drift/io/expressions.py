@@ -13,13 +13,13 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.errors import InputError, require_choice
 from fem_drift.problem.coefficients import Formula
 from fem_drift.problem.landmarks import sign_changes
+from fem_drift.problem.unknowns import Unknown, value_at
 
 
 def _erf(x: Floats) -> Floats:
@@ -74,21 +74,22 @@ _Program = list[Any]
 class Expression(Formula):
     """One scalar formula. ``parse`` makes them."""
 
-    def __init__(self, program: _Program, unknowns: Mapping[str, fem.Constant]) -> None:
+    def __init__(self, program: _Program, unknowns: Mapping[str, Unknown]) -> None:
         self._program = program
         names = frozenset(item for item in program if isinstance(item, str))
-        self._unknowns = {name: constant for name, constant in unknowns.items() if name in names}
-        self.variables, self.constants = names.difference(unknowns), (*self._unknowns.values(),)
+        self._unknowns = {name: each for name, each in unknowns.items() if name in names}
+        self.variables = names.difference(unknowns)
+        self.constants = tuple(each.constant for each in self._unknowns.values())
 
     def at(self, x: Floats) -> Callable[[Floats], Floats]:
         """Return the formula at these positions as a function of time, with the rest worked out."""
-        known = {name: constant.value[()] for name, constant in self._unknowns.items()}
+        known = {name: value_at(each, x.T) for name, each in self._unknowns.items()}
         rest = _substitute(self._program, known | dict(zip("xyz", x)))
         return lambda times: _substitute(rest, {"t": times})[0]
 
     def landmarks(self, end: float) -> Floats:
         """Return the times at which a part in t alone changes its sign or its floor."""
-        known = {name: constant.value[()] for name, constant in self._unknowns.items()}
+        known = {name: each.constant.value[()] for name, each in self._unknowns.items()}
 
         def parts(times: Floats) -> list[Floats]:
             results: list[tuple[_Step, Any]] = []
@@ -128,7 +129,7 @@ def parse(
     text: str,
     variables: Collection[str],
     components: int = 1,
-    unknowns: Mapping[str, fem.Constant] | None = None,
+    unknowns: Mapping[str, Unknown] | None = None,
 ) -> list[Expression]:
     """Read a formula, or a vector of them between commas.
 
@@ -136,7 +137,7 @@ def parse(
         text: What the user wrote.
         variables: Those of x, y, z and t that it may hold.
         components: How many formulas are expected.
-        unknowns: Further names that it may hold, and their constants.
+        unknowns: Further names that it may hold.
 
     Returns:
         One expression for each component.

@@ -17,6 +17,7 @@ from fem_drift import plotting
 from fem_drift._typing import Coefficient, Floats
 from fem_drift._version import __version__
 from fem_drift.discrete import parallel
+from fem_drift.discrete.locate import evaluate
 from fem_drift.io.staging import require_writable, staged
 from fem_drift.io.xdmf_output import write_xdmf
 from fem_drift.results.result import Result, details_of
@@ -24,9 +25,19 @@ from fem_drift.results.truth import relative_error
 
 FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
 _FORMAT = 1
+_FIELD_ROWS = 101
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
-    *("noise", "resolution", "mean_drift", "unknowns", "jumps", "accelerated_from", "warnings"),
+    *(
+        "noise",
+        "resolution",
+        "mean_drift",
+        "unknowns",
+        "sensor_errors",
+        "jumps",
+        "accelerated_from",
+        "warnings",
+    ),
     *("assumptions", "history"),
 )
 
@@ -94,6 +105,8 @@ def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
     details = details_of(result)
     report = {"format": _FORMAT} | {name: getattr(result, name) for name in _REPORTED}
     report["error"] = None if truth is None else relative_error(result, truth)
+    report["fields"] = _field_tables(result)
+    report["flaw_effects"] = details.flaw_effects
     report["experiments"] = [record.facts for record in details.records]
     report["tables"] = details.tables
     report["settings"] = details.settings
@@ -106,6 +119,17 @@ def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
         "python": platform.python_version(),
     }
     return _as_json(report)
+
+
+def _field_tables(result: Result) -> dict[str, dict[str, list[float]]]:
+    """Tabulate the unknown fields on an interval. In 2-D and 3-D, drift.xdmf alone has them."""
+    space = details_of(result).space
+    x = np.linspace(space.lower, space.upper, _FIELD_ROWS)
+    return {
+        name: dict(zip(["x", *parts], np.c_[x, evaluate(space, [*parts.values()], x)].T.tolist()))
+        for name, parts in result.fields.items()
+        if space.dimension == 1
+    }
 
 
 def _as_json(item: Any) -> Any:
@@ -123,4 +147,5 @@ def _write_xdmf(result: Result, path: Path) -> None:
         fields = {}
     fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)
     fields |= {f"profile_{k}" if len(fits) > 1 else "profile": f for k, f in enumerate(fits, 1)}
+    fields |= {f.name: f for parts in result.fields.values() for f in parts.values()}
     write_xdmf(path, {name: field for name, field in fields.items() if field is not None})

@@ -70,8 +70,7 @@ class Entries:
     """
 
     def __init__(self, folder: Path, dimension: int, unknowns: Mapping[str, Unknown]) -> None:
-        self._constants = {name: unknown.constant for name, unknown in unknowns.items()}
-        self._folder, self._dimension = folder, dimension
+        self._folder, self._dimension, self._unknowns = folder, dimension, unknowns
         self.clock: Clock | None = None
         self.tables: dict[tuple[str, Path], dict[str, Any]] = {}
 
@@ -113,7 +112,7 @@ class Entries:
                 raise InputError(f'to read a table, write {{ file = "{given}" }}.')
             if isinstance(given, float) and not math.isfinite(given):
                 raise InputError(f"{given} is not finite. Give a finite number.")
-            (formula,) = expressions.parse(str(given), ranges, unknowns=self._constants)
+            (formula,) = expressions.parse(str(given), ranges, unknowns=self._unknowns)
             # A boundary datum need be finite on its own side only.
             if not (on_boundary and formula.variables - {"t"}):
                 require_bounded(formula, ranges)

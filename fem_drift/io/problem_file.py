@@ -30,7 +30,9 @@ from fem_drift.problem.definition import INITIAL_WORDS
 from fem_drift.problem.statement import Problem, definition_of
 from fem_drift.problem.unknowns import unused
 
-_SECTIONS = ("domain", "equation", "boundary", "experiment", "units", "heat", "unknowns")
+_SECTIONS = ("domain", "equation", "boundary", "experiment", "units", "heat", "unknowns", "sensors")
+#: The coefficients that all experiments share, and their defaults.
+_MEDIUM = {"diffusivity": 1, "reaction": 0, "capacity": 1, "dispersivity": 0}
 #: Points at which thermal properties are held against their units: one for each default cell.
 _HEAT_PROBES = 101
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}
@@ -110,11 +112,12 @@ class ProblemFile:
         self._equation = section(
             content["equation"],
             "[equation]",
-            ("diffusivity", "reaction", "capacity", "form", "start", *own),
+            ("diffusivity", "reaction", "capacity", "dispersivity", "form", "start", *own),
         )
         self._units = problem_sections.units_in(content)
         self._heat = problem_sections.heat_in(content)
         self._unknowns = problem_sections.unknowns_in(content)
+        self._sensor_errors = problem_sections.sensor_errors_in(content, self._units)
         self._start = problem_sections.start_in(content, self._units)
         self._boundary = content.get("boundary", {})
         self.lists_experiments = "experiment" in content
@@ -195,7 +198,7 @@ class ProblemFile:
         """Return the coefficients that all experiments share."""
         shared: dict[str, Any] = {
             key: entries.formula(key, self._equation.get(key, default), self.axes)
-            for key, default in (("diffusivity", 1), ("reaction", 0), ("capacity", 1))
+            for key, default in _MEDIUM.items()
         }
         shared["form"] = self._equation.get("form", "advective")
         if self._heat is None:
@@ -222,7 +225,7 @@ class ProblemFile:
         with about(self.path), about(subject):
             with parallel.collectively(self._comm):
                 own = self._experiment(entries, self._experiments[index], final_time, start)
-            problem = Problem(V, **shared, **own, time=None)
+            problem = Problem(V, **shared, **own, time=None, sensor_errors=self._sensor_errors)
             definition = definition_of(problem)
             definition.require_finite()
         self.files += [path for _, path in entries.tables if path not in self.files]

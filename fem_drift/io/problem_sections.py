@@ -1,5 +1,6 @@
-"""The parts of a problem file that hold for all of it: units, heat, the start and unknowns."""
+"""The parts of a problem file that hold for all of it: units, heat, unknowns and sensors."""
 
+import re
 from datetime import date, datetime, time
 from typing import Any
 
@@ -7,13 +8,17 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from fem_drift.errors import InputError, about
+from fem_drift.errors import InputError, about, require_choice
 from fem_drift.io import expressions
 from fem_drift.io.problem_entries import number, section, word_among
 from fem_drift.problem.boundary import BOUNDARY_WORDS
 from fem_drift.problem.definition import INITIAL_WORDS
-from fem_drift.problem.units import Units
-from fem_drift.problem.unknowns import Unknown, require_name
+from fem_drift.problem.sensors import SensorErrors
+from fem_drift.problem.units import METRES, SECONDS, Units
+from fem_drift.problem.unknowns import FieldOfFormulas, Unknown, require_name
+
+_KELVINS = {"K": 1.0, "mK": 1e-3, "°C": 1.0}
+_WITH_UNIT = re.compile(r"(.*[\d.])\s*([^\W\d_]+|°C)")
 
 
 def units_in(content: dict[str, Any]) -> Units | None:
@@ -64,13 +69,49 @@ def unknowns_in(content: dict[str, Any]) -> dict[str, Unknown]:
         require_name(name)
         if word_among(name, (*BOUNDARY_WORDS, *INITIAL_WORDS)) or not expressions.is_readable(name):
             raise InputError(f"the unknown {name!r} would be read as something else. Rename it.")
-        section(prior, f"unknowns.{name}", ("value", "sigma", "positive"))
+        section(prior, f"unknowns.{name}", ("value", "sigma", "positive", "varies"))
         with about(f"unknowns.{name}"):
             if not prior.keys() >= {"value", "sigma"}:
                 raise InputError(f"its prior needs both a value and a sigma, as in {example}.")
             constant, sigma = _constant(number(prior["value"])), number(prior["sigma"])
-            unknowns[name] = Unknown(constant, sigma, prior.get("positive", False))
+            require_choice("varies", prior.get("varies", "none"), ("x", "none"))
+            kind = FieldOfFormulas if prior.get("varies") == "x" else Unknown
+            unknowns[name] = kind(constant, sigma, prior.get("positive", False))
     return unknowns
+
+
+def sensor_errors_in(content: dict[str, Any], units: Units | None) -> SensorErrors | None:
+    """Read the priors of [sensors], in the problem's units."""
+    if "sensors" not in content:
+        return None
+    units = units or Units()
+    scales = {
+        "offset": (_KELVINS, 1.0 if "heat" in content else None),
+        "position": (METRES, units.metres),
+        "delay": (SECONDS, units.seconds),
+    }
+    priors: dict[str, Any] = {}
+    for key, given in section(content["sensors"], "[sensors]", scales).items():
+        with about(f"sensors.{key}"):
+            if isinstance(given, list):
+                priors[key] = [_converted(each, *scales[key]) for each in given]
+            else:
+                priors[key] = _converted(given, *scales[key])
+    with about("[sensors]"):
+        return SensorErrors(**priors)
+
+
+def _converted(given: Any, sizes: dict[str, float], own: float | None) -> float:
+    """Read a number that may have one of some units, in the unit whose size is ``own``."""
+    if not (isinstance(given, str) and (match := _WITH_UNIT.fullmatch(given.strip()))):
+        return number(given)
+    require_choice("unit", match[2], sizes)
+    if own is None:
+        raise InputError(
+            f"the problem does not say its own unit, so {given!r} cannot be converted. Give a bare "
+            "number in that unit, or add [units] (and [heat] for kelvins)."
+        )
+    return number(match[1]) * sizes[match[2]] / own
 
 
 def _constant(value: float) -> fem.Constant:

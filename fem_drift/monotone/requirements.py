@@ -61,6 +61,8 @@ def require_operator(models: Sequence[DiscreteModel]) -> None:
         )
     for model in models:
         require_form(model)
+        if model.dispersivity is not None:
+            raise InputError("a dispersivity needs the bayes method. Use --method bayes.")
         if model.problem.is_conservative and not model.has_total_flux.any():
             raise InputError(
                 "in the conservative form the monotone method needs the total flux at one end, or "

@@ -14,8 +14,8 @@ from fem_drift.results.result import Details, Result, details_of
 from fem_drift.results.truth import relative_error, truth_at_nodes
 
 #: Of Okabe and Ito's palette, which colour-blind readers can tell apart. Markers do so in print.
-_BLUE = "#0072B2"
-_EXPERIMENTS = ("#D55E00", "o"), ("#56B4E9", "^"), ("#000000", "s"), ("#E69F00", "v"), (_BLUE, "D")
+BLUE = "#0072B2"
+_EXPERIMENTS = ("#D55E00", "o"), ("#56B4E9", "^"), ("#000000", "s"), ("#E69F00", "v"), (BLUE, "D")
 _LONGEST_LABEL = 48
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -93,9 +93,9 @@ def drift_on_line(axes: Axes, result: Result, truth: Coefficient, along: str) ->
     functions = filter(lambda each: each is not None, (result.drift, result.lower, result.upper))
     nodal = [x, *(space.at_nodes(each)[0, order] for each in functions)]
     at, drift, *band = nodal if details.outline is None else details.outline
-    axes.plot(at, drift, color=_BLUE, label="recovered")
+    axes.plot(at, drift, color=BLUE, label="recovered")
     if band:
-        axes.fill_between(at, band[0], band[1], color=_BLUE, alpha=0.25, lw=0, label="95% band")
+        axes.fill_between(at, band[0], band[1], color=BLUE, alpha=0.25, lw=0, label="95% band")
     if truth is not None:
         axes.plot(x, truth_at_nodes(result, truth)[0, order], "k--", linewidth=1, label="true")
     if result.lower is not None or truth is not None:
@@ -112,7 +112,7 @@ def convergence(axes: Axes, result: Result, title: str) -> None:
         return
     # Powers of ten in plain text, since a logarithmic axis would load the slow math parser.
     exponents = np.log10(np.clip(result.history, 1e-16, 1e16))
-    axes.plot(np.arange(len(exponents)) + 1, exponents, "o-", color=_BLUE, markersize=3, lw=1)
+    axes.plot(np.arange(len(exponents)) + 1, exponents, "o-", color=BLUE, markersize=3, lw=1)
     axes.set_ylim(np.floor(exponents.min()) - 0.2, np.ceil(exponents.max()) + 0.2)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

@@ -148,6 +148,14 @@ class Field:
         self._setting: Callable[[], AbstractContextManager[None]] = nullcontext
         self._factor = 1.0
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is the plain number zero."""
+        value = self._value
+        if isinstance(value, Formula) and not (value.variables or value.constants):
+            value = value.along("x", np.zeros(1))(np.zeros(1))[0]
+        return isinstance(value, Real) and value == 0
+
     def within(
         self, setting: Callable[[], AbstractContextManager[None]], factor: float = 1.0
     ) -> "Field":
@@ -167,10 +175,13 @@ class Field:
                 f"{self.name} lives on another mesh. Interpolate it onto the mesh of V first."
             )
 
-    def holds(self, constant: fem.Constant) -> bool:
+    def holds(self, constant: fem.Constant | fem.Function) -> bool:
         """Tell whether it depends on a constant, which a callable may reach without naming it."""
         constants = self.constants
-        if self.is_callable:
+        if isinstance(constant, fem.Function):
+            is_ufl = isinstance(self._value, ufl.core.expr.Expr)
+            constants = list(traverse_unique_terminals(self._value)) if is_ufl else []
+        elif self.is_callable:
             constants = constants_read_by(self._value, self._domain, constant)
         return any(each is constant for each in constants)
 

@@ -30,6 +30,7 @@ from fem_drift.problem.boundary import (
     reaches_inside,
 )
 from fem_drift.problem.coefficients import Field, vector_fields
+from fem_drift.problem.sensors import SensorErrors
 from fem_drift.problem.units import Units
 from fem_drift.problem.unknowns import Unknown, checked, unused
 
@@ -67,6 +68,7 @@ class Definition:
         clock: The ``Constant`` that stands for t, if any.
         files: What a problem file read.
         tables: The report's entry for each of its tables.
+        dispersivity: β, or ``None`` if it is zero.
         initial_from: The word that stands for the initial profile, if any. ``initial`` is then 0.
         unknowns: By name. Each experiment of a problem file has all of the file's.
         is_heat: Whether the drift is a Darcy flux.
@@ -89,6 +91,8 @@ class Definition:
         capacity: Coefficient,
         form: str,
         unknowns: Mapping[str, Unknown] | None,
+        dispersivity: Coefficient = 0,
+        sensor_errors: SensorErrors | None = None,
     ) -> None:
         require_choice("form", form, ("advective", "conservative"))
         self.is_conservative = form == "conservative"
@@ -121,18 +125,24 @@ class Definition:
         self.reaction = Field("reaction", reaction, space.mesh, clock)
         self.source = Field("source", source, space.mesh, clock)
         self.initial = Field("initial", 0 if self.steady else initial, space.mesh, clock)
+        beta = Field("dispersivity", dispersivity, space.mesh, clock)
+        self.dispersivity = None if beta.is_zero else beta
+        if not isinstance(sensor_errors, SensorErrors | None):
+            raise InputError("sensor_errors must be a SensorErrors, such as SensorErrors(0.1).")
+        self.sensor_errors = sensor_errors
         self.parts = self._place(boundary, clock)
         self._check_time(time)
         for name, unknown in self.unknowns.items():
             if not self.holds(unknown.constant):
                 raise unused(name)
         self.coefficients()
+        self.dispersion()
 
-    def holds(self, constant: fem.Constant) -> bool:
+    def holds(self, constant: fem.Constant | fem.Function) -> bool:
         """Tell whether a coefficient, a boundary datum or the initial profile holds a constant."""
         fields = [self.capacity, self.diffusivity, self.reaction, self.source, self.initial]
         fields += [field for part in self.parts for field in (*part.fields, part.transfer) if field]
-        return any(field.holds(constant) for field in fields)
+        return any(field and field.holds(constant) for field in (*fields, self.dispersivity))
 
     def is_unknown(self, field: Field) -> bool:
         """Tell whether one of the coefficients depends on any of the unknowns."""
@@ -243,8 +253,14 @@ class Definition:
 
     def _check_time(self, time: fem.Constant | EllipsisType | None) -> None:
         transfers = [part.transfer for part in self.parts if part.transfer]
-        for field in (self.capacity, self.diffusivity, self.reaction, *transfers):
-            if field.varies:
+        for field in (
+            self.capacity,
+            self.diffusivity,
+            self.reaction,
+            self.dispersivity,
+            *transfers,
+        ):
+            if field and field.varies:
                 raise InputError(f"{field.name} cannot depend on time. Remove t from it.")
         forcing = [self.source, *(field for part in self.parts for field in part.fields)]
         fitted = {id(unknown.constant) for unknown in self.unknowns.values()}
@@ -297,6 +313,29 @@ class Definition:
                 "Fix the value on part of the boundary ('fit' will do), or give a reaction."
             )
         return capacity, diffusivity, reaction
+
+    def dispersion(self) -> Floats | None:
+        """Return β at the quadrature points, unless it is zero.
+
+        Raises:
+            InputError: If it is negative, or the problem cannot have one.
+        """
+        if self.dispersivity is None:
+            return None
+        if self.space.dimension > 1:
+            raise InputError(
+                "dispersivity works on intervals only. Leave it out, and add a typical β|q| to D."
+            )
+        gradients = [part.fields[0] for part in self.parts if isinstance(part.condition, Gradient)]
+        if not all(each.is_zero for each in gradients):
+            raise InputError(
+                "with a dispersivity, the flux of a given gradient would depend on the drift. "
+                "Give that end a flux, a value or a gradient of zero."
+            )
+        values = self.dispersivity(self.space.quadrature)
+        if anywhere(self.space.comm, np.any(values < 0)):
+            raise InputError("dispersivity cannot be negative. It is a length, such as 0.01 m.")
+        return values
 
     def _transfer(self, field: Field, facets: Indices) -> Floats:
         values = field(FacetRule(self.space, facets).sites)

@@ -9,6 +9,7 @@ from fem_drift._typing import Coefficient
 from fem_drift.errors import InputError
 from fem_drift.problem.boundary import Condition
 from fem_drift.problem.definition import Definition
+from fem_drift.problem.sensors import SensorErrors
 from fem_drift.problem.unknowns import Unknown
 
 
@@ -35,7 +36,10 @@ class Problem:
         capacity: θ > 0, such as a porosity or a ratio of heat capacities.
         form: "advective", or "conservative" for ∇·(q u) in place of q·∇u, as in the Fokker–Planck
             equation. A ``Flux``, and a part left out, then mean the total flux.
-        unknowns: By name, ``Constant``s in the coefficients that are to be fitted with the drift.
+        unknowns: By name, ``Constant``s and ``Function``s in the coefficients that are to be fitted
+            with the drift.
+        dispersivity: On an interval, the length β that makes the diffusivity D + β|q|.
+        sensor_errors: How far the sensors of a series may be off, which is then fitted too.
 
     Raises:
         InputError: If the problem is incomplete or has no unique solution.
@@ -55,6 +59,8 @@ class Problem:
         capacity: Coefficient = 1,
         form: str = "advective",
         unknowns: Mapping[str, Unknown] | None = None,
+        dispersivity: Coefficient = 0,
+        sensor_errors: SensorErrors | None = None,
     ) -> None:
         self._definition = Definition(
             V,
@@ -68,6 +74,8 @@ class Problem:
             capacity=capacity,
             form=form,
             unknowns=unknowns,
+            dispersivity=dispersivity,
+            sensor_errors=sensor_errors,
         )
 
     @property

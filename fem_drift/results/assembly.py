@@ -20,6 +20,7 @@ from fem_drift.diagnostics.review import review
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.method import Estimate, ExperimentFit, Settings
 from fem_drift.monotone.reconstruction import MonotoneEstimate
+from fem_drift.results import flaws
 from fem_drift.results.result import Details, Record, Result
 
 
@@ -136,6 +137,9 @@ def _result(
         is_heat=models[0].problem.is_heat,
         calendar=calendar,
         mixture=estimate.mixture if isinstance(estimate, BayesEstimate) else (),
+        flaw_effects=flaws.effects(estimate, models[0])
+        if isinstance(estimate, BayesEstimate)
+        else {},
         outline=band.outline if band else None,
     )
     profiles = tuple(space.layout.function(fit.profile, "profile") for fit in fits)
@@ -155,6 +159,8 @@ def _result(
             name: Interval(each.value, each.lower, each.upper)._asdict()
             for name, each in (band.unknowns if band else {}).items()
         },
+        fields=flaws.unknown_fields(details.mixture[0][0]) if band else {},
+        sensor_errors=flaws.sensor_errors(details.mixture[0][0]) if band else (),
         jumps=tuple(jump._asdict() for jump in band.jumps) if band else (),
         converged=convergence.converged,
         stop_reason=convergence.stop_reason,

@@ -69,6 +69,7 @@ class Details:
         inputs: The files that were read.
         calendar: Turns times into dates, if the data had dates.
         outline: For a drift with jumps, rows of x, the drift and the ends of its band.
+        flaw_effects: How far errors of the sensors that were not fitted would move the mean drift.
         mixture: The posterior. It is empty for the monotone method.
     """
 
@@ -83,6 +84,7 @@ class Details:
     is_heat: bool
     calendar: Calendar | None
     outline: Floats | None
+    flaw_effects: Mapping[str, Mapping[str, float]]
     mixture: Mixture
 
     @property
@@ -150,7 +152,10 @@ class Result:
         lower, upper: The pointwise 95% band of the bayes method; for a vector, of each component.
         mean_drift: From that method on an interval, the drift's mean as ``value``, with the
             ``lower`` and ``upper`` end of its 95% interval.
-        unknowns: The same for each of the problem's unknowns, by name.
+        unknowns: The same for each of the problem's unknowns, by name; for a field, of its level.
+        fields: For each unknown field, ``value``, ``lower`` and ``upper`` as ``Function``s.
+        sensor_errors: For each sensor in order, its ``position``, and its ``offset``, ``shift`` and
+            ``delay`` as far as they were fitted, each with ``value``, ``lower`` and ``upper``.
         jumps: From the blocky prior, each jump's ``position`` with its ``lower`` and ``upper`` end,
             and its ``size``. ``drift`` spreads one over a cell; ``at`` and ``table`` do not.
         converged: Whether the iteration met its tolerance.
@@ -177,6 +182,8 @@ class Result:
     upper: fem.Function | None = None
     mean_drift: Mapping[str, float] | None = None
     unknowns: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    fields: Mapping[str, Mapping[str, fem.Function]] = field(default_factory=dict)
+    sensor_errors: tuple[Mapping[str, Any], ...] = ()
     jumps: tuple[Mapping[str, float], ...] = ()
     converged: bool
     stop_reason: str

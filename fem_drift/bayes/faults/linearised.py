@@ -75,7 +75,7 @@ class Linearised:
         least_weight: The prior's weight is the one that the data favour, but no less than this.
 
     Attributes:
-        columns: The faults. D is none if the problem has it as an unknown.
+        columns: The faults. Whatever the fit has among its own unknowns is none.
         sensors: The positions of the sensors that are tested.
         sigma: The sensors' noise, in whose units the objective is.
     """
@@ -141,10 +141,20 @@ class Linearised:
             "shift": model.space.length / 2,
             "delay": min(series.spread / (rate + 1e-300), np.ptp(series.times)) / 4,
         }
+        others = self.fit.parameters.acting_on(self.experiment)
+        for block in (each for each in others if isinstance(each, SensorErrors)):
+            del sizes[block.kind]
         for kind, size in sizes.items():
             blocks.append(SensorErrors(self.fit.parameters.context, self.experiment, kind, size))
             self.columns += [Column(kind, (x,)) for x in self.sensors]
         return blocks
+
+    def effect(self, kind: ErrorKind) -> float | None:
+        """Return how far a unit of an error in the worst sensor moves the mean Péclet number."""
+        slopes = np.abs(self._precision[0, 1:] / self._precision[0, 0] / self._units)
+        return max(
+            (s for s, c in zip(slopes.tolist(), self.columns) if c.kind == kind), default=None
+        )
 
     def solve(self, free: tuple[int, ...]) -> Solution:
         """Minimise the objective with some columns free, and the other faults held at zero."""

@@ -6,7 +6,7 @@ much of a fault into drift, so the drifts with and without it are compared too (
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -80,9 +80,23 @@ class Fault(NamedTuple):
         return self.moves_drift and bool(self.positions)
 
 
-def doubt_of(faults: Sequence[Fault]) -> float:
-    """Return the half-width that holds the mean drift without some faults, as a Péclet number."""
-    return max((abs(f.shift) + f.half_width for f in faults if f.widens_band), default=0.0)
+class Diagnosis(NamedTuple):
+    """What the test of a series has found.
+
+    Attributes:
+        faults: In the order in which they were freed.
+        per_offset, per_shift: How far a unit of that error in the worst sensor would move the mean
+            Péclet number, or ``None`` if it is fitted or was not tested.
+    """
+
+    faults: tuple[Fault, ...] = ()
+    per_offset: float | None = None
+    per_shift: float | None = None
+
+    @property
+    def doubt(self) -> float:
+        """The half-width that holds the mean drift without the faults, as a Péclet number."""
+        return max((abs(f.shift) + f.half_width for f in self.faults if f.widens_band), default=0.0)
 
 
 class _Candidate(NamedTuple):
@@ -90,7 +104,7 @@ class _Candidate(NamedTuple):
     solution: Solution
 
 
-def find_faults(problem: InverseProblem, iterate: Iterate, experiment: int) -> tuple[Fault, ...]:
+def diagnose(problem: InverseProblem, iterate: Iterate, experiment: int) -> Diagnosis:
     """Find the faults that explain what a fit leaves unexplained of a series on an interval.
 
     Args:
@@ -98,13 +112,12 @@ def find_faults(problem: InverseProblem, iterate: Iterate, experiment: int) -> t
         experiment: The number of the series.
 
     Returns:
-        The faults in the order in which they were freed. There are none if the fit is sound, or if
-        it is too far astray for a linearised test.
+        No faults if the fit is sound, or if it is too far astray for a linearised test.
     """
     parameters, theta, laplace = problem.parameters, iterate.theta, iterate.laplace
     scale, shape = laplace.sigma(iterate.weight) / np.sqrt(iterate.weight), parameters.shape
     if problem.is_field:
-        return ()
+        return Diagnosis()
     if not iterate.converged:
         theta, scale = np.zeros(parameters.size), np.inf
     noise = problem.noises[experiment]
@@ -131,8 +144,9 @@ def find_faults(problem: InverseProblem, iterate: Iterate, experiment: int) -> t
         fitted = parameters.drift_factor(iterate.theta) * shape.mean(
             parameters.drift(iterate.theta)
         )
-        return tuple(_select(plain, best, fitted, noise))
-    return ()
+        effects = plain.problem.effect("offset"), plain.problem.effect("shift")
+        return Diagnosis(tuple(_select(plain, best, fitted, noise)), *effects)
+    return Diagnosis()
 
 
 def _select(plain: Solution, best: _Candidate, fitted: float, errors: Noise) -> Iterator[Fault]:
@@ -298,7 +312,10 @@ def _episodes(
             data, observations = list(context.data), list(problem.observations)
             data[k], observations[k] = series.without(marked), observation.without(marked)
             rest = context._replace(data=data)
-            parameters = Parameters(rest, problem.parameters.shape, blocks_for(rest))
+            old = problem.parameters
+            # The linear blocks are those made of the readings.
+            blocks = [b if b.is_linear else own for own, b in zip(old.others, blocks_for(rest))]
+            parameters = Parameters(rest, old.shape, blocks, old.scales)
             without = replace(problem, parameters=parameters, observations=observations)
             solution = Linearised(without, k, before.problem.theta, before.problem.weight).solve(
                 before.free

@@ -55,6 +55,22 @@ class Found(NamedTuple):
 
 
 def search(solver: GaussNewton) -> Found:
+    """Find the drift; if a series has flaws to be fitted, first without any nonlinear block.
+
+    Those are dear to differentiate, and would strain to make up for the stiff drifts on the way.
+    """
+    whole, parameters = solver.problem, solver.problem.parameters
+    if not (parameters.has_flaws and parameters.context.series):
+        return _search(solver)
+    plain = [block for block in parameters.others if block.is_linear]
+    fewer = Parameters(parameters.context, parameters.shape, plain)
+    solver.use(replace(whole, parameters=fewer))
+    iterate = _search(solver).iterate
+    solver.use(whole)
+    return resume(solver, iterate, parameters.carried(fewer, iterate.theta))
+
+
+def _search(solver: GaussNewton) -> Found:
     """Fit a constant drift, or start from the guess, and then loosen the prior."""
     parameters, guess = solver.problem.parameters, solver.settings.guess
     prior, start = parameters.priors[0], np.zeros(parameters.size)
@@ -145,10 +161,10 @@ def _peclet(parameters: Parameters, theta: Floats) -> Floats:
     return parameters.shape.peclet(parameters.drift(theta))
 
 
-def resume(solver: GaussNewton, before: Iterate) -> Found:
-    """Go on from a fit to a slightly different problem, with the same scale τ of the prior."""
+def resume(solver: GaussNewton, before: Iterate, theta: Floats) -> Found:
+    """Go on at θ in a slightly different problem, with the scale τ of an earlier fit's prior."""
     scale_variance = before.laplace.sigma(before.weight) ** 2 / before.weight
-    iterate = solver.at(before.theta, solver.problem.parameters.priors[0], 1 / scale_variance)
+    iterate = solver.at(theta, solver.problem.parameters.priors[0], 1 / scale_variance)
     iterate = replace(iterate, weight=solver.noise.sigma**2 / scale_variance)
     return follow(solver, solver.descend(iterate, ROUGHLY_SETTLED))
 

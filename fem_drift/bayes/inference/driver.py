@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fem_drift.bayes.estimate import BayesEstimate, experiment_fits
-from fem_drift.bayes.faults.series import doubt_of, find_faults
+from fem_drift.bayes.faults.series import diagnose
 from fem_drift.bayes.inference import jumps, revisions
+from fem_drift.bayes.inference.adaptation import AdaptivePriors
 from fem_drift.bayes.inference.continuation import (
     Found,
     most_probable_prior,
@@ -58,20 +60,21 @@ def reconstruct(
     solver.announce(np.zeros(solver.problem.parameters.size))
     _require_gradual(solver.problem)
     steps, short_cuts = revisions.TimeSteps(), revisions.ShortCuts()
-    questions = revisions.Outliers(), short_cuts, steps, revisions.refit_noise
+    questions = revisions.Outliers(), short_cuts, steps, revisions.refit_noise, AdaptivePriors()
     found = search(solver)
     while revised := next(filter(None, (ask(solver.problem, found) for ask in questions)), None):
+        carry = partial(revised.problem.parameters.carried, solver.problem.parameters)
         solver.use(revised.problem)
         # A flexible drift may have bent towards the fault, but in 2-D and 3-D a new search is dear.
         is_kept = solver.problem.is_field or solver.problem.parameters.shape.size == 1
         start = revised.start or (found.iterate if is_kept and found.iterate.converged else None)
-        found = resume(solver, start) if start else search(solver)
+        found = resume(solver, start, carry(start.theta)) if start else search(solver)
 
     iterate, layers = _choose_prior(solver, found)
     problem, spurious = solver.problem, _spurious_share(solver.problem, iterate)
-    faults = {k: find_faults(problem, iterate, k) for k in problem.parameters.context.series}
+    diagnoses = {k: diagnose(problem, iterate, k) for k in problem.parameters.context.series}
     allowance = _allowance(
-        problem, iterate, spurious, max(map(doubt_of, faults.values()), default=0.0)
+        problem, iterate, spurious, max((each.doubt for each in diagnoses.values()), default=0.0)
     )
     mixture = [(Posterior(problem, iterate, under_each_prior(solver, iterate), allowance), 1.0)]
     for other in layers[1:]:
@@ -94,7 +97,7 @@ def reconstruct(
         mixture=mixture,
         hit_limit=found.hit_limit,
         spurious=spurious,
-        faults=faults,
+        diagnoses=diagnoses,
     )
 
 

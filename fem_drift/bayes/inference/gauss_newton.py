@@ -30,10 +30,10 @@ _LONGEST_STEP = 10.0
 _CRAWLING, _MOST_UPHILL = 0.3, 4
 #: A relative change below this shows in no figure.
 _INVISIBLE = 1e-3
-#: In 2-D and 3-D a step costs hundreds of solves. One that promises less than the first number
-#: moves one of dozens of directions by a third of its standard deviation, and a rough descent need
-#: not gain the last share of the objective that the second gives.
-_SETTLED_IN_FIELDS, _ROUGH_IN_FIELDS = 0.1, 0.1
+#: In 2-D and 3-D, or with flaws, a step costs dozens of solves. One that promises less than the
+#: first number moves one of dozens of directions by a third of its standard deviation. A rough
+#: descent in 2-D or 3-D need not gain the last share of the objective that the second gives.
+_SETTLED_IF_DEAR, _ROUGH_IN_FIELDS = 0.1, 0.1
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,9 @@ class GaussNewton:
         """Step until a step promises less than ``settled``."""
         if self.problem.is_field:
             rough = _ROUGH_IN_FIELDS * self.noise.count * (settled >= ROUGHLY_SETTLED)
-            settled = max(settled, rough, _SETTLED_IN_FIELDS)
+            settled = max(settled, rough, _SETTLED_IF_DEAR)
+        if self.problem.jacobian_error or self.problem.parameters.has_flaws:
+            settled = max(settled, _SETTLED_IF_DEAR)
         # An error in the Jacobian promises a share of the residual that no step can deliver.
         unseen = max(_UNSEEN, self.problem.jacobian_error**2 * self.noise.count)
         for _ in range(most_steps):

@@ -23,6 +23,8 @@ from fem_drift.forward.interface import ForwardModel, History, JacobianRows
 
 #: The change of Péclet number over which the sensitivity to the drift's level is taken.
 _LEVEL_NUDGE = 1e-4
+#: Dispersion's |q| has no derivative at zero, which acts like this error in the Jacobian.
+_KINK_ERROR = 0.03
 
 
 class State(NamedTuple):
@@ -65,7 +67,8 @@ class InverseProblem:
     @property
     def jacobian_error(self) -> float:
         """The relative error of the Jacobian."""
-        return max(each.jacobian_error for each in self.forwards)
+        has_kink = any(each.dispersivity is not None for each in self.parameters.context.models)
+        return max(_KINK_ERROR * has_kink, *(each.jacobian_error for each in self.forwards))
 
     def revised(
         self,
@@ -81,7 +84,10 @@ class InverseProblem:
         """Add some blocks, or swap the drift's shape. See ``Parameters.carried`` for θ."""
         old = self.parameters
         return replace(
-            self, parameters=Parameters(old.context, shape or old.shape, [*old.others, *more])
+            self,
+            parameters=Parameters(
+                old.context, shape or old.shape, [*old.others, *more], old.scales
+            ),
         )
 
     @contextmanager

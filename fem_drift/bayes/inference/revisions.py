@@ -33,7 +33,7 @@ _MOST_ROUNDS, _BORDERLINE = 6, 0.1
 #: Experiments are weighed anew if their σ are further apart than assumed by the first factor. An
 #: effective σ that grows by less than the second makes no visible change to the band.
 _MISJUDGED, _GROWN = 1.3, 1.1
-#: A short cut that has passed its check also serves a drift that differs by this share.
+#: A forward model that has passed a check also serves a drift that differs by this share.
 _ALIKE = 0.2
 
 
@@ -68,7 +68,21 @@ class Outliers:
         return None
 
 
-class TimeSteps:
+class _SolverCheck:
+    """A check of the forward models, which is not repeated for much the same fit."""
+
+    _passed = list[object](), np.empty(0)
+
+    def _is_due(self, problem: InverseProblem, theta: Floats) -> bool:
+        parts, drift = [*problem.forwards, *problem.observations], problem.parameters.drift(theta)
+        shape, (known, before) = problem.parameters.shape, self._passed
+        if parts == known and shape.relative_change(drift - before, drift) < _ALIKE:
+            return False
+        self._passed = list[object](parts), drift
+        return True
+
+
+class TimeSteps(_SolverCheck):
     """Doubles the time steps while they move the drift or blur the fit.
 
     Attributes:
@@ -78,7 +92,7 @@ class TimeSteps:
     error: float | None = None
 
     def __call__(self, problem: InverseProblem, found: Found) -> Revised | None:
-        if not found.iterate.converged:
+        if not (found.iterate.converged and self._is_due(problem, found.iterate.theta)):
             return None
         forwards, errors = list(problem.forwards), [0.0]
         for k, forward in enumerate(problem.forwards):
@@ -103,22 +117,19 @@ def _residual_with_steps(problem: InverseProblem, theta: Floats, k: int, steps: 
     return problem.observations[k].residual(*state)
 
 
-class ShortCuts:
+class ShortCuts(_SolverCheck):
     """Holds each forward model against the plain solve, and refines it where the two differ.
 
     Attributes:
         error: The relative effect on the drift of what no refinement could mend.
     """
 
-    def __init__(self) -> None:
-        self.error, self._passed = 0.0, (list[object](), np.empty(0))
+    error = 0.0
 
     def __call__(self, problem: InverseProblem, found: Found) -> Revised | None:
-        parts, theta = list[object]([*problem.forwards, *problem.observations]), found.iterate.theta
-        is_same = parts == self._passed[0]
-        if is_same and problem.parameters.relative_change(theta - self._passed[1], theta) < _ALIKE:
+        if not self._is_due(problem, found.iterate.theta):
             return None
-        forwards, self.error, self._passed = list(problem.forwards), 0.0, (parts, theta)
+        forwards, self.error = list(problem.forwards), 0.0
         for k, state in enumerate(problem.states(found.iterate.theta)):
             effect = partial(self._effect, problem, found.iterate, k, state)
             readout = problem.observations[k].readout(state.trial)

@@ -29,6 +29,8 @@ class Block(ABC):
         labels: A name for each parameter, if ``Result.unknowns`` is to list them.
         times: The knots, if the parameters are values in time that the state soon forgets.
         is_linear: Whether the readings are linear in the parameters.
+        is_adaptive: Whether the data may narrow its standard normal prior, if they have no use
+            for that much freedom.
     """
 
     name: str
@@ -36,7 +38,7 @@ class Block(ABC):
     experiment: int | None = None
     labels: Sequence[str] = ()
     times: Floats | None = None
-    is_linear = False
+    is_linear = is_adaptive = False
 
     @abstractmethod
     def apply(self, values: Floats, trial: Trial) -> None:
@@ -62,6 +64,10 @@ class Block(ABC):
             trial: As all blocks have filled it in.
             columns: The places of the parameters in the Jacobian.
         """
+        return None
+
+    def enlarged(self, determined: float) -> "Block | None":
+        """Return a namesake with more parameters, if the data determine nearly all of these."""
         return None
 
     def typical_noise(self, random: np.random.Generator) -> Floats:

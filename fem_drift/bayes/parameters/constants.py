@@ -12,7 +12,7 @@ from fem_drift.discrete import parallel
 from fem_drift.errors import InputError
 from fem_drift.problem.adjustment import adjusted
 from fem_drift.problem.definition import Definition
-from fem_drift.problem.unknowns import Unknown
+from fem_drift.problem.unknowns import Unknown, departed, frozen, is_field
 
 
 @kind
@@ -42,24 +42,18 @@ class Constants(Block):
 
     def __init__(self, problems: Sequence[Definition], scales_drift: bool) -> None:
         self._problem, self._scales_drift = problems[0], scales_drift
-        priors: dict[str, tuple[float, float, bool]] = {}
+        unknowns: dict[str, Unknown] = {}
         for problem in problems:
             for name, unknown in problem.unknowns.items():
-                if priors.setdefault(name, _prior(unknown)) != _prior(unknown):
+                if _prior(unknowns.setdefault(name, unknown)) != _prior(unknown):
                     raise InputError(f"the experiments give {name!r} different priors. Use one.")
-        self.labels, self._priors, self.size = list(priors), list(priors.values()), len(priors)
+        self.labels, self.size = list(unknowns), len(unknowns)
+        self._priors = [*map(frozen, unknowns.values())]
         self._log_diffusivity = lru_cache(maxsize=4)(self._mean_log_diffusivity)
 
     def transform(self, values: Floats) -> Floats:
         """Return each in its own units. A positive one has its stated value as the median."""
-        return np.array(
-            [
-                centre * np.exp(np.sqrt(np.log1p((sigma / centre) ** 2)) * value)
-                if is_positive
-                else centre + sigma * value
-                for (centre, sigma, is_positive), value in zip(self._priors, values)
-            ]
-        )
+        return np.array([departed(u, u.value, value) for u, value in zip(self._priors, values)])
 
     def apply(self, values: Floats, trial: Trial) -> None:
         trial.unknowns |= self._named(values, trial.stated.problem)
@@ -80,5 +74,5 @@ class Constants(Block):
         return float(total / count)
 
 
-def _prior(unknown: Unknown) -> tuple[float, float, bool]:
-    return unknown.value, unknown.sigma, unknown.positive
+def _prior(unknown: Unknown) -> tuple[float, float, bool, bool]:
+    return unknown.value, unknown.sigma, unknown.positive, is_field(unknown)

@@ -57,7 +57,9 @@ class Modes:
     def __init__(self, linear: Space, constraints: Constraints) -> None:
         self._linear, layout, dimension = linear, linear.layout, linear.dimension
         self._mass = Operator(layout.comm, layout.matrix(linear.mass / linear.volume))
-        self._wavenumbers, cosines = _cosines(linear)
+        share = _box(linear)[1].prod() / linear.volume
+        waves = Cosines(linear, round(RANK * min(share, _MOST_COSINES)))
+        self._wavenumbers, cosines = waves.wavenumbers, waves.at(layout.points)
         guide = np.sqrt(_GUIDE.spectrum(self._wavenumbers, dimension))
         self.scalars, self._of_cosines = self._principal(cosines[..., None], guide, RANK)
         self.scalars = self.scalars[..., 0]
@@ -105,21 +107,35 @@ class Modes:
         return root @ root.T / np.sum(root**2), float(rest / np.sum(root**2))
 
 
-def _cosines(linear: Space) -> tuple[Floats, Floats]:
-    """Return the scaled wavenumbers of the slowest cosines, and their values at the vertices."""
-    dimension, extent = linear.dimension, linear.upper - linear.lower
-    below, above = _MARGINS[:, :dimension]
-    lower, widths = linear.lower - below * extent, (1 + below + above) * extent
-    count = round(RANK * min(widths.prod() / linear.volume, _MOST_COSINES))
-    orders, wavenumbers = np.zeros((1, 0), dtype=int), np.zeros(1)
-    for width in widths:  # the slowest along all axes are among the slowest along the first ones
-        candidates = np.hypot.outer(wavenumbers, np.pi * np.arange(count) / width)
-        slowest = np.argsort(candidates, axis=None, kind="stable")[:count]
-        before, order = np.divmod(slowest, count)
-        orders, wavenumbers = np.column_stack([orders[before], order]), candidates.flat[slowest]
-    cosines = np.ones((count, linear.layout.size))
-    for order, x in zip(orders.T, ((linear.layout.points - lower) / widths).T):
-        along = np.sqrt(2) * np.cos(np.pi * np.arange(order.max() + 1)[:, None] * x)
-        along[0] = 1
-        cosines *= along[order]
-    return wavenumbers * linear.volume ** (1 / dimension), cosines
+class Cosines:
+    """The slowest products of cosines on a box somewhat larger than a domain, the constant first.
+
+    Attributes:
+        wavenumbers: Of each, times the domain's size.
+    """
+
+    def __init__(self, space: Space, count: int) -> None:
+        self._lower, self._widths = _box(space)
+        orders, wavenumbers = np.zeros((1, 0), dtype=int), np.zeros(1)
+        # The slowest along all axes are among the slowest along the first ones.
+        for width in self._widths:
+            candidates = np.hypot.outer(wavenumbers, np.pi * np.arange(count) / width)
+            slowest = np.argsort(candidates, axis=None, kind="stable")[:count]
+            before, order = np.divmod(slowest, count)
+            orders, wavenumbers = np.column_stack([orders[before], order]), candidates.flat[slowest]
+        self._orders, self.wavenumbers = orders, wavenumbers * space.volume ** (1 / space.dimension)
+
+    def at(self, points: Floats) -> Floats:
+        """Evaluate them: (cosine, point)."""
+        cosines = np.ones((len(self._orders), len(points)))
+        for order, x in zip(self._orders.T, ((points - self._lower) / self._widths).T):
+            along = np.sqrt(2) * np.cos(np.pi * np.arange(order.max() + 1)[:, None] * x)
+            along[0] = 1
+            cosines *= along[order]
+        return cosines
+
+
+def _box(space: Space) -> tuple[Floats, Floats]:
+    """Return the lower corner and the widths of the cosines' box."""
+    (below, above), extent = _MARGINS[:, : space.dimension], space.upper - space.lower
+    return space.lower - below * extent, (1 + below + above) * extent

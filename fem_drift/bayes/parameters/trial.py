@@ -10,6 +10,7 @@ from fem_drift._typing import Floats
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import Equation, TimeGrid
 from fem_drift.problem.adjustment import adjusted
+from fem_drift.problem.unknowns import Variation
 
 #: A function of time, which takes and returns arrays.
 InTime = Callable[[Floats], Floats]
@@ -25,6 +26,7 @@ class Trial:
 
     Attributes:
         unknowns: The values of the problem's named unknowns.
+        variations: How those that are fields vary about them.
         field, amplitude, drift_factor: The drift is their product. The field holds its values at
             the quadrature points, and a steady drift has no amplitude.
         diffusion_factor: A factor on D.
@@ -39,7 +41,8 @@ class Trial:
         self, stated: DiscreteModel, sensors: int, models: WeakValueDictionary[Any, DiscreteModel]
     ) -> None:
         self.stated, self._models = stated, models
-        self.unknowns: dict[str, Any] = {}
+        self.unknowns: dict[str, float] = {}
+        self.variations: dict[str, Variation] = {}
         self.field: Floats = np.empty((0, 0))
         self.amplitude: InTime | None = None
         self.drift_factor = self.diffusion_factor = 1.0
@@ -65,12 +68,16 @@ class Trial:
 
     def model(self) -> DiscreteModel:
         """Assemble the model, unless another trial with the same coefficients still holds it."""
-        key = self.stretch, self.diffusion_factor, *self.unknowns.items()
+        key = self.stretch, self.diffusion_factor, *self.unknowns.items(), *self.variations.items()
         if key == (1, 1):
             return self.stated
         if (model := self._models.get(key)) is None:
             problem = adjusted(
-                self.stated.problem, self.unknowns, self.stretch, self.diffusion_factor
+                self.stated.problem,
+                self.unknowns,
+                self.variations,
+                self.stretch,
+                self.diffusion_factor,
             )
             model = self._models[key] = DiscreteModel(problem, self.stated.space)
         return model

@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -35,18 +35,30 @@ def blocks_for(context: Context) -> list[Block]:
 class Parameters:
     """The blocks of a fit, end to end. The drift's shape is the first.
 
+    Args:
+        scales: Factors on the prior standard deviations of some adaptive blocks.
+
     Attributes:
         columns: The entries of θ that belong to each block.
         nonlinear: The entries, other than the drift's, on which the readings depend nonlinearly.
+        has_flaws: Whether any block is adaptive, as the sensors' errors and unknown fields are.
     """
 
-    def __init__(self, context: Context, shape: Shape, others: Sequence[Block]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        shape: Shape,
+        others: Sequence[Block],
+        scales: Mapping[Block, float] | None = None,
+    ) -> None:
+        self.scales = scales or {}
         self.context, self.shape, self.others = context, shape, list(others)
         self.blocks: list[Block] = [shape, *others]
         ends = np.cumsum([block.size for block in self.blocks])
         self.size = int(ends[-1])
         self.columns = {b: np.arange(end - b.size, end) for b, end in zip(self.blocks, ends)}
         self.nonlinear = self.columns_of([block for block in others if not block.is_linear])
+        self.has_flaws = any(block.is_adaptive for block in others)
         self._models = [WeakValueDictionary[Any, DiscreteModel]() for _ in context.models]
 
     def columns_of(self, blocks: Sequence[Block]) -> Indices:
@@ -93,10 +105,13 @@ class Parameters:
         return np.pad(values, (0, self.size - len(values)))
 
     def carried(self, other: "Parameters", theta: Floats) -> Floats:
-        """Bring θ over from other blocks. New parameters, also the last of a shape, are zero."""
+        """Bring θ over from other blocks. New parameters, also the last of a block, are zero."""
         carried = self.from_drift(other.drift(theta)[: self.shape.size])
-        for block in set(self.others) & set(other.others):
-            carried[self.columns[block]] = theta[other.columns[block]]
+        namesakes = {(block.name, block.experiment): block for block in other.others}
+        for block in self.others:
+            old = block if block in other.columns else namesakes.get((block.name, block.experiment))
+            if old:
+                carried[self.columns[block][: old.size]] = theta[other.columns[old]]
         return carried
 
     def acting_on(self, experiment: int) -> Iterator[Block]:
@@ -116,7 +131,7 @@ class Parameters:
     @cached_property
     def priors(self) -> list[Prior]:
         """The joint prior for each of the shape's candidates. The search starts with the first."""
-        rows = [block.prior_rows() for block in self.others]
+        rows = [block.prior_rows() / self.scales.get(block, 1) for block in self.others]
         return [prior.extended(*rows) if rows else prior for prior in self.shape.priors]
 
     @cached_property

@@ -42,7 +42,9 @@ class ReducedSystem:
         self._at_rest = self._project(model.operator)
         self._at_rest[:, len(self.frame) :] = self._layout.dot(self._basis, inputs.loads.T)
         self._forwards = self._project(model.convection(equation.field))
-        self._backwards, self._has_kink = -self._forwards, False
+        self._backwards, self._has_kink = -self._forwards, model.dispersivity is not None
+        if self._has_kink:
+            self._backwards = self._project(model.convection(-equation.field))
         self.amplitudes = np.ones(grid.steps + 1)
         if equation.amplitudes is not None:
             self.amplitudes = equation.amplitudes
@@ -69,18 +71,25 @@ class ReducedSystem:
 
     def changes(self, directions: Directions | VectorModes, amplitudes: Floats) -> Floats:
         """Differentiate G by changes of the drift's field: (amplitude, direction, row, column)."""
+        forwards = self._changes(directions, 1)
+        backwards = self._changes(directions, -1) if self._has_kink else forwards
+        amplitudes = amplitudes[:, None, None, None]
+        return amplitudes * np.where(amplitudes < 0, backwards, forwards)
+
+    def _changes(self, directions: Directions | VectorModes, sign: int) -> Floats:
+        """Do so for a unit of amplitude, among the amplitudes of one sign."""
         model, space = self.equation.model, self.equation.model.space
         if isinstance(directions, VectorModes):
             fields = map(space.quadrature.values_of, map(space.drifts.function, directions.vectors))
-            matrices = np.array([self._project(model.convection(each)) for each in fields])
-        else:
-            matrices = np.zeros((directions.size, *self._at_rest.shape))
-            for drift, members in zip(directions.sums, directions.members):
-                images = product(self._layout, model.convection(drift), self.frame).T
-                for member in np.unique(members[members >= 0]):
-                    nodes = members == member
-                    matrices[member, :, : len(self.frame)] = -self._basis[:, nodes] @ images[nodes]
-        return amplitudes[:, None, None, None] * matrices
+            return np.array([self._project(model.convection(each)) for each in fields])
+        matrices = np.zeros((directions.size, *self._at_rest.shape))
+        directions = directions._replace(signs=sign * np.sign(self.equation.field[0]))
+        for entries, members in zip(directions.convections(model), directions.members):
+            images = product(self._layout, entries, self.frame).T
+            for member in np.unique(members[members >= 0]):
+                nodes = members == member
+                matrices[member, :, : len(self.frame)] = -self._basis[:, nodes] @ images[nodes]
+        return matrices
 
     @property
     def starts_steady(self) -> bool:
