@@ -13,7 +13,7 @@ demos: $(READY)
 	for demo in demos/demo_*.py; do $(BIN)/python $$demo || exit; done
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/python -m pip install --quiet -e ".[lint]"

@@ -89,6 +89,7 @@ class GaussNewton:
             settled = max(settled, _SETTLED_IF_DEAR)
         # An error in the Jacobian promises a share of the residual that no step can deliver.
         unseen = max(_UNSEEN, self.problem.jacobian_error**2 * self.noise.count)
+        has_valley = not all(each.is_linear for each in self.problem.parameters.blocks)
         for _ in range(most_steps):
             laplace, start, point = iterate.laplace, iterate.theta, iterate.laplace.linearisation
             step = laplace.optimum(iterate.weight) - start
@@ -100,13 +101,14 @@ class GaussNewton:
             if promise <= settled * variance or change <= self.settings.tolerance:
                 return replace(iterate, converged=True)
             length = None if self.is_spent else self._line_search(iterate, step, now, promise)
-            has_valley = not all(each.is_linear for each in self.problem.parameters.blocks)
             is_crawling = has_valley and length is not None and length < _CRAWLING
             if is_crawling and (
                 ahead := self._cut_corner(iterate, step, now - _SUFFICIENT * promise)
             ):
                 iterate = ahead
                 continue
+            # With flaws, a corner that cannot be cut is too dear to try again.
+            has_valley &= not (is_crawling and self.problem.parameters.has_flaws)
             if length is None:
                 is_lost = promise <= unseen * variance or self._is_within_error(step, start)
                 return replace(iterate, converged=is_lost)

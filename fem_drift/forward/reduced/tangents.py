@@ -91,10 +91,13 @@ class Tangents:
         before, after = (
             system.steps.at(each.generators(system.steps.rough.nodes)) for each in (system, nudged)
         )
-        # The two may not have the same inputs, so each is applied to its own.
-        parts = [after[..., :size] - before[..., :size], -before[..., size:], after[..., size:]]
+        if np.array_equal(nudged.inputs, system.inputs):
+            force = self._force((after - before)[:, None] / step)
+        else:  # each system is applied to its own inputs
+            parts = [after[..., :size] - before[..., :size], -before[..., size:], after[..., size:]]
+            force = self._force(np.dstack(parts)[:, None] / step, nudged.inputs)
         self._forced.append(column)
-        self._forces.append(self._force(np.dstack(parts)[:, None] / step, nudged.inputs))
+        self._forces.append(force)
         self._latest[:, column] = (nudged.start[:size] - system.start[:size]) / step
 
     def _force(self, matrices: Floats, inputs: Floats | None = None) -> _Force:
@@ -106,11 +109,15 @@ class Tangents:
         """Evaluate each force in some steps, as (step, coordinate, parameter)."""
         polynomials, terms = self._system.steps.rough.polynomials(steps)
         own = self._system.rows[steps]
+
+        def by_polynomials(rows: Floats) -> Floats:
+            return (polynomials[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+
+        shared = by_polynomials(own)
         for coefficients, inputs in forces:
-            rows = own if inputs is None else np.hstack([own, inputs[steps]])
-            products = (polynomials[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+            products = shared if inputs is None else by_polynomials(np.hstack([own, inputs[steps]]))
             effects = products @ coefficients[terms].reshape(products.shape[1], -1)
-            yield effects.reshape(len(rows), self._system.size, -1)
+            yield effects.reshape(len(own), self._system.size, -1)
 
     def jacobian(self, readout: Readout) -> Iterator[JacobianRows]:
         """Step through the record, and yield the derivatives of each stretch's readings."""
