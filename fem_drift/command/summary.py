@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_drift.data.times import describe_time
 from fem_drift.discrete.places import position
+from fem_drift.problem.units import METRES, SECONDS
 from fem_drift.results.result import Details, Result, details_of
 
 
@@ -140,26 +141,36 @@ def _unknowns(result: Result) -> str:
 def _sensors(result: Result) -> str:
     """Give the largest fitted errors, and the effect of those that were not fitted."""
     details, parts = details_of(result), []
-    units = {
-        "offset": "K" * details.is_heat,
-        "shift": details.length_unit,
-        "delay": details.time_unit,
-    }
-    for kind, unit in units.items():
+    for kind in ("offset", "shift", "delay"):
         if sizes := [abs(each[kind]["value"]) for each in result.sensor_errors if kind in each]:
-            parts.append(f"{kind}s up to {max(sizes):.2g} {unit or ''}".strip())
+            parts.append(f"{kind}s up to {_sensor_error(details, kind, max(sizes))}")
     words = [f"fitted {', '.join(parts)} (see report.json)"] * bool(parts)
     if (effects := details.flaw_effects) and result.mean_drift:
-        names = {"offset": "0.1 K", "shift": "1 cm"}
-        if not details.is_heat:
-            names = {kind: f"{each['size']:.2g}" for kind, each in effects.items()}
-        causes = {"offset": "in one sensor's zero", "shift": "in one sensor's position"}
-        moves = [f"{e['effect']:.2g} for {names[k]} {causes[k]}" for k, e in effects.items()]
-        words.append(f"the mean would move by up to {' and '.join(moves)}")
+        keys = {"offset": "offset", "shift": "position"}
+        moves = [
+            f"by {each['effect']:.2g} {details.drift_unit or ''}".strip()
+            + f" if one sensor's {keys[kind]} were wrong by "
+            + _sensor_error(details, kind, each["size"])
+            for kind, each in effects.items()
+        ]
+        words.append(f"the mean could move {', and '.join(moves)}")
         reach = result.mean_drift["upper"] - result.mean_drift["value"]
-        if max(each["effect"] for each in effects.values()) > reach:
-            words[-1] += ", which is more than its interval: allow for that with [sensors]"
+        if large := [keys[kind] for kind, each in effects.items() if each["effect"] > reach]:
+            words.append(f"that exceeds its interval, so add {' and '.join(large)} to [sensors]")
     return "; ".join(words)
+
+
+def _sensor_error(details: Details, kind: str, size: float) -> str:
+    """Write the size of an error with its unit; for a thermometer, in a unit that suits it."""
+    length, time = details.length_unit or "", details.time_unit or ""
+    size_of_unit, unit = {"offset": (1.0, ""), "shift": (1.0, length), "delay": (1.0, time)}[kind]
+    if details.is_heat:
+        size_of_unit, unit = {
+            "offset": (1.0, "K"),
+            "shift": (METRES["cm"] / METRES[length], "cm"),
+            "delay": (SECONDS["min"] / SECONDS[time], "min"),
+        }[kind]
+    return f"{size / size_of_unit:.2g} {unit}".strip()
 
 
 def _resolution(result: Result) -> str:

@@ -201,7 +201,8 @@ BED_MOVED = Kind(
     "Bed moved",
     "from about {when}, the daily wave passes through {change} bed between the sensors at "
     "x = {top:g} and {next:g}. That suggests {cause}, so one set of depths cannot hold throughout. "
-    "Fit each part with its own depths: --window ,{before} and --window {after},",
+    'Fit each part with its own depths: the first with --window ",{before}" and the second with '
+    '--window "{after},".',
     mimics_coarse_mesh=True,
 )
 SENSOR_OFFSET = Kind(

@@ -59,8 +59,9 @@ def bed_moved(series: Series, period: float) -> Iterator[Finding]:
         next=sensors[1].position,
         change=f"{abs(share):.0%} " + ("less" if share < 0 else "more"),
         cause=f"scour of about {-share * spacing:.2g}" if share < 0 else "burial",
-        before=first,
-        after=last,
+        # Without a space, a date is not split between two lines of the summary.
+        before=first.replace(" ", "T"),
+        after=last.replace(" ", "T"),
     )
 
 

@@ -54,8 +54,8 @@ def _maps(figure: Figure, bottom: float, tall: float, result: Result, name: str)
         (f"The unknown {name}", value, "viridis"),
         ("± of its 95% band", (upper - lower) / 2, "YlOrRd"),
     )
-    for left, (title, values, colours) in zip((0.08, 0.58), maps):
-        axes: Axes = figure.add_axes((left, bottom, 0.36, tall))
+    for left, (title, values, colours) in zip((0.08, 0.57), maps):
+        axes: Axes = figure.add_axes((left, bottom, 0.31, tall))
         extent = space.lower[0], space.upper[0], space.lower[1], space.upper[1]
         image = axes.imshow(values.reshape(_PIXELS, -1), colours, origin="lower", extent=extent)
         panels.label(axes, title + caption, "x", "y")
