@@ -17,8 +17,9 @@ EXPECTED = {
     "paper": (r"error (\S+)|(\d+) without", [(0, 3e-4)] * 4 + [(0, 0.22), (2, 100)] * 4),
     "cylinder": (r"error (\S+),|(\d+) warnings", [(0, 0.05), (0, 0)]),
     "streambed": (
-        r"error (\S+),|covers (\d+)|conductivity (\d\S+)",
-        [(0, 0.04), (88, 100), (0, 0.04), (88, 100), (1.47, 1.53)],
+        r"error (\S+),|covers (\d+)|conductivity (\d\S+)|offset is (\S+)",
+        [(0, 0.04), (88, 100), (0, 0.04), (88, 100), (1.47, 1.53)]
+        + [(offset - 0.015, offset + 0.015) for offset in (0.04, -0.06, 0.08, -0.05)],
     ),
 }
 

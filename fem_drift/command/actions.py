@@ -137,7 +137,8 @@ def example(options: Namespace, console: Console) -> int:
         problem, samples = (scratch / name for name in names)
         if is_series:
             _write_text(problem, examples.RIVER)
-            write_readings(ProblemFile(problem, _COMM), samples, _for_the_logger(exact))
+            river = ProblemFile(problem, _COMM)
+            write_readings(river, samples, _for_the_logger(exact), examples.OFFSETS)
         _write_text(problem, examples.problem_text(options.name))
         if not is_series:
             write_data(ProblemFile(problem, _COMM), truth, samples, exact, None)

@@ -44,6 +44,8 @@ STREAMBED = "streambed"
 FLOOD = "-0.1 + 0.6*exp(-((t - 6)/1.2)^2)"
 #: The logger: its sensors' depths in m, its readings of each, and their noise in K.
 SENSORS, READINGS, NOISE = "0,0.05,0.1,0.2,0.3", 14 * 96 + 1, 0.02
+#: What each of its sensors adds to the true temperature, in K.
+OFFSETS = (0.04, -0.06, 0.08, -0.05, 0.02)
 
 _SAND = """\
 [units]
@@ -58,6 +60,7 @@ heat_capacity = 2.9e6  # J/m³/K, of the saturated bed
 _STREAMBED = f"""\
 # Five temperature sensors in a streambed, through a flood that reverses the flow.
 # The data were made with q = {FLOOD}
+# and with sensors that are off by {", ".join(map(str, OFFSETS))} K.
 
 {_SAND}
 [domain]
@@ -69,6 +72,11 @@ initial = "data"  # from the first readings
 [boundary]  # from the outer sensors
 left = {{ value = "data" }}
 right = {{ value = "data" }}
+
+[sensors]  # how far each may be off; its errors are fitted with the flux
+offset = 0.1  # K
+position = "3 mm"
+delay = "5 min"
 """
 
 #: What the logger is set in: a deeper bed, between the stream and the groundwater.

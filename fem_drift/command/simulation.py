@@ -2,6 +2,7 @@
 
 import logging
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -66,8 +67,10 @@ def write_data(
     return [target.name for target in paths]
 
 
-def write_readings(file: ProblemFile, path: Path, options: Namespace) -> list[str]:
-    """Write the readings of sensors over time, and return the names as ``write_data`` does."""
+def write_readings(
+    file: ProblemFile, path: Path, options: Namespace, offsets: Sequence[float] = (0.0,)
+) -> list[str]:
+    """Write the readings of sensors over time, with each sensor's offset, and return the names."""
     if options.times is None or options.sensors is None or options.samples is not None:
         raise InputError("a series needs both --times and --sensors, and takes no --samples.")
     if path.suffix.lower() == ".npy":
@@ -83,7 +86,7 @@ def write_readings(file: ProblemFile, path: Path, options: Namespace) -> list[st
         problem.require_no_data("a simulation")
         times = np.linspace(0, require_transient(problem), count)
         (states,) = _states([problem], drift, times, options)
-        write_series(target, problem, sensors, times, states, noise, [seed, k])
+        write_series(target, problem, sensors, times, states, offsets, noise, [seed, k])
     return [target.name for target in paths]
 
 

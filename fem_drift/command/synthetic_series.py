@@ -1,6 +1,7 @@
 """The file that a logger would have written of a simulated experiment."""
 
 import re
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 
@@ -44,12 +45,13 @@ def write_series(
     sensors: Floats,
     times: Floats,
     states: Floats,
+    offsets: Sequence[float],
     noise: float,
     seed: list[int],
 ) -> None:
     """Write a column for each sensor on an interval, and else a row for each reading."""
     space = problem.space
-    readings = _readings(space, states, sensors)
+    readings = _readings(space, states, sensors) + offsets
     readings += noise * np.random.default_rng(seed).standard_normal(readings.shape)
     with parallel.collectively(space.comm):
         label, stamps = _stamps(problem, times)
