@@ -2,6 +2,8 @@
 
 import csv
 import json
+import re
+import shlex
 from datetime import datetime
 
 import numpy as np
@@ -104,6 +106,27 @@ def test_without_varies_the_summary_names_the_other_shapes(solve):
     report, out = solve(STEADY[:100], "--cells", 10, times=TIMES[:100])
     assert "--varies t" in out and "--varies none" in out
     assert holds(report["mean_drift"], -0.15, 0.02)
+
+
+def test_the_windows_that_a_moved_bed_suggests_can_be_pasted_into_a_shell(solve, tmp_path):
+    """From the fifth day the bed lies 3 cm lower, so the top sensor is in the stream."""
+    times = np.arange(10 * 24 + 1) / 24
+    depths = np.maximum(DEPTHS - 0.03 * (times[:, None] > 5), 0)
+    table = periodic(-0.15, depths, times[:, None]) + noise(depths.shape)
+    _, out = solve(table, "--varies", "none", "--cells", 10, times=times)
+    windows = [shlex.split(each)[1] for each in re.findall(r'--window\s+".*?"', out)]
+    before, after = (fd.read_samples(tmp_path / "log.csv", time=True, window=w) for w in windows)
+    assert START + np.timedelta64(4, "D") < before.times.max() <= START + np.timedelta64(5, "D")
+    assert START + np.timedelta64(5, "D") < after.times.min() < START + np.timedelta64(7, "D")
+
+
+def test_the_summary_names_the_errors_that_are_left_to_fit(solve):
+    offsets, problem = np.array([0, 0.1, -0.1, 0]), PROBLEM + "[sensors]\noffset = 0.1\n"
+    report, out = solve(STEADY + offsets, "--varies", "none", "--cells", 10, problem=problem)
+    found, out = [each["offset"] for each in report["sensor_errors"]], " ".join(out.split())
+    assert all(each["lower"] < true < each["upper"] for each, true in zip(found, offsets))
+    assert f"offsets up to {max(abs(each['value']) for each in found):.2g} K" in out
+    assert "position were wrong by 1 cm" in out and "add position to [sensors]" in out
 
 
 def test_the_streambed_example_takes_other_options(command, tmp_path):
