@@ -65,6 +65,7 @@ def problem_with(case):
             "form": "conservative",
             "initial": "steady",
         },
+        "dispersive": {"dispersivity": c / 5, "unknowns": {"c": fd.Unknown(c, 0.02)}},
         "unknowns": {
             "diffusivity": D * (1 + a * x),
             "capacity": a * THETA,
@@ -76,7 +77,8 @@ def problem_with(case):
     return bed(V=V, time=t, **cases[case])
 
 
-CASES = ["logged", "fitted", "stated", "flux", "steady", "exchange", "conservative", "unknowns"]
+CASES = ["logged", "fitted", "stated", "flux", "steady", "exchange", "conservative"]
+CASES += ["dispersive", "unknowns"]
 
 
 @pytest.mark.parametrize("varies", ["x", "t", "none"])
