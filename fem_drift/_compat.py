@@ -51,7 +51,7 @@ def create_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: object)
 
 
 def solve_transposed(ksp: PETSc.KSP, sides: PETSc.Mat, answers: PETSc.Mat) -> None:
-    """For each column. PETSc 3.22 cannot do that at once with an unsymmetric factor; 3.25 can."""
+    """Solve Aᵀ x = b for each column; PETSc 3.22 cannot do all at once, while 3.25 can."""
     if PETSc.Sys.getVersion() >= (3, 25):
         ksp.matSolveTranspose(sides, answers)
         return

@@ -50,7 +50,7 @@ class Settings:
                 self.callback(iteration, drift)
 
     def reported(self) -> dict[str, Any]:
-        """Its part of the report's settings."""
+        """Return the method's part of the report's settings."""
         return {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
 
 

@@ -32,7 +32,7 @@ class Sensor:
 
     @property
     def position(self) -> float:
-        """Its first coordinate, which on an interval is all."""
+        """The sensor's first coordinate, which on an interval is all."""
         return float(self.point[0])
 
     @cached_property

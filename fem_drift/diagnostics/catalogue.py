@@ -83,8 +83,8 @@ CONFOUNDED = Kind(
 )
 FAR_FROM_PRIOR = Kind(
     "Far from its prior",
-    "{name} comes out at {value:.3g}, which is {distance:.1f} standard deviations from the "
-    "{stated:.3g} that you gave. Check that prior, and what else the model may lack.",
+    "{name} comes out at {value:.3g}, which is {distance:.1f} standard deviations from its "
+    "prior's centre, {stated:.3g}. Check that prior, and what else the model may lack.",
 )
 SPARSE_SAMPLES = Kind(
     "Sparse samples",

@@ -55,7 +55,7 @@ class Arnoldi:
         return 2 * self._sizes[-1] - self._sizes[-2] <= len(self._vectors)
 
     def grow(self, tolerance: float) -> None:
-        """One round: apply B to the newest vectors."""
+        """Apply B to the newest vectors, which is one round."""
         if len(moments := self._newest_moments):
             guess = partial(self.previous.images, moments) if self.previous else None
             images = self._resolvent(moments * ~self._resolvent.model.fixed, tolerance, guess)
@@ -68,11 +68,11 @@ class Arnoldi:
         return self._matrix[:size, :size] * (np.arange(size) < applied)
 
     def solutions(self, offsets: Floats) -> Floats:
-        """The xᵢ, each plus an offset."""
+        """Return the solutions xᵢ, each plus an offset."""
         return self.responses[:, : self._size] @ self.vectors + offsets
 
     def images(self, moments: Floats) -> Floats:
-        """Each B v as far as this basis knows it, from M v."""
+        """Return each B v as far as this basis knows it, from M v."""
         return (self.matrix() @ self._dot(self.vectors, moments.T)).T @ self.vectors
 
     def _add(self, block: Floats) -> Floats:

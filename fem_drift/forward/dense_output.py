@@ -13,7 +13,7 @@ _DEGREE = 3
 
 
 def between_steps(inputs: Inputs, times: Floats) -> sparse.csr_array:
-    """The matrix from values at time zero and at the end of each step to values at these times."""
+    """Return the matrix that interpolates from time zero and the steps' ends to some times."""
     ends = np.linspace(0, inputs.model.end, inputs.steps + 1)
     return interpolation_matrix(ends, times, _DEGREE)
 

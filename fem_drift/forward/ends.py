@@ -38,7 +38,7 @@ class Mismatch(NamedTuple):
 
 
 def stated_ends(model: DiscreteModel) -> list[End]:
-    """The ends whose data are neither fitted nor logged. In 2-D and 3-D there are none."""
+    """List the ends whose data are neither fitted nor logged. In 2-D and 3-D there are none."""
     space, ends = model.space, []
     if space.dimension > 1:
         return []
@@ -60,7 +60,7 @@ def stated_ends(model: DiscreteModel) -> list[End]:
 
 
 def without_drift(model: DiscreteModel) -> DiscreteModel:
-    """What the boundary says of a profile whatever the drift: nothing, where it has a total flux.
+    """Return the boundary's conditions that hold for any drift; a total flux is not one.
 
     Such an end becomes one whose value is to be fitted.
     """
@@ -76,7 +76,7 @@ def without_drift(model: DiscreteModel) -> DiscreteModel:
 
 
 def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
-    """A flux that exact data contradict puts a spike into the drift, and leaves no misfit."""
+    """Find a stated flux that exact data contradict. It spikes the drift, with no misfit."""
     if model.space.dimension > 1 or len(model.space.line.nodes) < 4:
         return None
     line = model.space.line

@@ -41,7 +41,7 @@ def advective_form(q: Any, v: Any, u: Any, axis: Any, dx: ufl.Measure) -> ufl.Fo
 
 
 def conservative_form(q: Any, v: Any, u: Any, axis: Any, marks: Any, dx: ufl.Measure) -> ufl.Form:
-    """``marks`` is one all over the facets through which the drift carries u."""
+    """Return the form of ∇·(q u). ``marks`` is one on the facets through which q carries u."""
     domain = dx.ufl_domain()
     crossing = ufl.conditional(marks > 1 - 1e-9, ufl.dot(axis, ufl.FacetNormal(domain)), 0)
     ds = ufl.ds(domain, metadata=dx.metadata())
@@ -67,7 +67,7 @@ class Transport:
         self._assembled = fem.create_matrix(self._form)
 
     def of(self, state: Floats) -> Operator:
-        """The matrix for one u."""
+        """Assemble the matrix for one state u."""
         space, assembled = self._space, self._assembled
         space.layout.assign(self._state, state)
         starts = assembled.indptr[: space.layout.size + 1]
@@ -116,7 +116,7 @@ class FieldTangents:
         self._adjoints: Floats | None = None
 
     def at(self, drift: Floats, states: Floats, wanted: np.ndarray) -> Iterator[Floats]:
-        """The changes at the sensors, as (change, sensor), for some of the states in turn.
+        """Yield the changes at the sensors, as (change, sensor), for some states in turn.
 
         Args:
             drift: At the quadrature points.

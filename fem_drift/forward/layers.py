@@ -36,7 +36,7 @@ def _stands_out(values: Floats, widths: Floats) -> np.ndarray:
 
 
 def jumps_of(function: Callable[[Floats], Floats], start: float, stop: float) -> Floats:
-    """The positions, to rounding, at which a function of one coordinate jumps."""
+    """Find the positions, to rounding, at which a function of one coordinate jumps."""
     x = np.linspace(start, stop, _PROBES)
     values = function(x)
     suspects = np.flatnonzero(_stands_out(values, np.diff(x)))
@@ -57,7 +57,7 @@ def jumps_of(function: Callable[[Floats], Floats], start: float, stop: float) ->
 
 
 def jumps_on_line(model: DiscreteModel, of_capacity: bool = False) -> tuple[Floats, Floats]:
-    """The jumps of D, or of θ, on a 1-D mesh: those at vertices, and roughly those inside cells."""
+    """Find the jumps of D or θ on an interval: those at vertices, and roughly those in cells."""
     space = model.space
     field = model.problem.capacity if of_capacity else model.problem.diffusivity
     if np.ptp(joined(space.comm, model.capacity if of_capacity else model.diffusivity)) == 0:

@@ -24,7 +24,7 @@ _LEAST_DIRECTIONS, _LEAST_STEPS = 16, 12
 
 
 def is_worth_leaping(inputs: Inputs, directions: Directions | None) -> bool:
-    """Whether a leap costs less than taking every stage."""
+    """Tell whether a leap costs less than taking every stage."""
     space = inputs.model.space
     if space.dimension > 1 or space.layout.size * inputs.steps > _MOST_VALUES:
         return False
@@ -56,7 +56,7 @@ class Leap:
         initial: Floats | None,
         slow_modes: SlowModes,
     ) -> tuple[Floats, Floats, Floats | None] | None:
-        """u(T), u_t(T) and the sensitivities, or ``None`` if the slow modes cannot hold those.
+        """Return u(T), u_t(T) and the sensitivities, or ``None`` if the slow modes fail.
 
         Args:
             initial: The sensitivities at time zero, if there are any.
@@ -115,7 +115,7 @@ class Leap:
         return _recurrence(start, carry, weights @ force)[-1]
 
     def _history(self, start: Floats, weights: Floats, modes: Floats) -> Floats:
-        """The same at the start and after every step."""
+        """Return the state at the start and after every step."""
         if _is_dense_cheaper(self._run.inputs):
             carry, force = self._step_matrices(modes)
             return _recurrence(start, carry, weights.reshape(len(weights), -1) @ force)

@@ -45,7 +45,7 @@ _LEAST_REMAINDER = 1e-4
 
 
 def is_worth_projecting(inputs: Inputs) -> bool:
-    """Whether a projection may cost less than steps on the whole space."""
+    """Tell whether a projection may cost less than steps on the whole space."""
     space = inputs.model.space
     is_large = space.dimension > 1 and space.layout.global_size >= _LEAST_UNKNOWNS
     return is_large and len(inputs.weights) > 2 * _LEAST_SOLVES
@@ -74,7 +74,7 @@ class Task:
         self.shift = _SHIFT / float(np.sqrt(end * earliest))
 
     def march(self, matrix: Floats, responses: Floats) -> Floats:
-        """The coordinates of w at each snapshot and at T, and last those of T w_t(T).
+        """Return the coordinates of w at each snapshot and at T, and last those of T w_t(T).
 
         Args:
             matrix, responses: B on some basis, and the xᵢ as columns.
@@ -103,7 +103,7 @@ class Task:
         return State(rows[-2], rows[-1] / self.inputs.model.end, snapshots)
 
     def has_space_of(self, other: "Task") -> bool:
-        """Whether, on this rank, the two differ only in their steps."""
+        """Tell whether, on this rank, two tasks differ only in their steps."""
         pairs = (self.shift, other.shift), (self.initial, other.initial), (self.modes, other.modes)
         return all(np.array_equal(*pair) for pair in pairs)
 
@@ -216,7 +216,7 @@ class KrylovProjection:
 
 
 def _independent(weights: Floats, modes: Floats) -> tuple[Floats, Floats]:
-    """The same inputs, with modes merged wherever their weights depend on each other."""
+    """Merge the modes of some inputs wherever their weights depend on each other."""
     if len(modes) == 1:
         return weights, modes
     sizes = np.linalg.norm(weights, axis=0) + np.finfo(float).tiny
@@ -242,7 +242,7 @@ def _outputs(basis: Arnoldi, tasks: Sequence[Task], rounds_ago: int = 0) -> list
 
 
 def _errors(rounds: Sequence[list[Floats]]) -> Floats:
-    """For each task, an estimate of its error, from the outputs of the last three rounds."""
+    """Estimate each task's error from the outputs of the last three rounds."""
     changes = [[_change(b, a) / _SLACK, _change(c, b)] for a, b, c in zip(*rounds)]
     return np.max(changes, axis=1)
 

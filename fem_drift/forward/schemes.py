@@ -39,7 +39,7 @@ class Scheme:
         return np.concatenate([[0], stages / steps * final_time])
 
     def step(self, start: np.ndarray, solve: StageSolver) -> list[np.ndarray]:
-        """The stages of one step from ``start``, for a state of any shape."""
+        """Return the stages of one step from ``start``, for a state of any shape."""
         values = [start]
         for i, memory in enumerate(self.memory):
             values.append(
@@ -48,7 +48,7 @@ class Scheme:
         return values[1:]
 
     def stage_values(self, values: Floats) -> Floats:
-        """What the stages must take for a load or a boundary value, from its values at ``times``.
+        """Turn a load or boundary value at ``times`` into what the stages must take.
 
         The values themselves would cost the scheme its order. These are what the scheme itself
         would make of their interpolant in each step, and are exact at each step's end.
@@ -57,7 +57,7 @@ class Scheme:
         return (self._to_stages @ values[windows]).reshape(len(values) - 1, -1)
 
     def jump_correction(self, place: float, is_after: Mask) -> Floats:
-        """What the stages of a step lack if their load jumps by one at this share of the step.
+        """Return what a step's stages lack if their load jumps by one at this share of it.
 
         For u′ = λu + f, a step of length one adds Σ λᵏ bᵀAᵏ f in place of Σ λᵏ ∫ (1 − t)ᵏ f/k!.
         The stages match the first of those terms, and the last one keeps its value.

@@ -40,7 +40,7 @@ class Directions(NamedTuple):
 
 
 def changes_of(model: DiscreteModel, directions: Directions) -> sparse.csr_array:
-    """C(δq) for each group, one below the other."""
+    """Assemble C(δq) for each group, one below the other."""
     layout = model.space.layout
     return sparse.vstack([*map(layout.matrix, directions.convections(model))], "csr")
 

@@ -52,7 +52,7 @@ class SlowModes:
         self._level, self._checked = 1, (0, np.empty(0))
 
     def changes(self, directions: Directions) -> sparse.csr_array:
-        """``changes_of`` them. A search asks for the same directions again and again."""
+        """Return ``changes_of`` some directions, which a search asks for again and again."""
         key = np.append(directions.sums, directions.signs)
         is_new = self._changes is None or not np.array_equal(self._changes[0], key)
         if parallel.anywhere(self._model.space.comm, is_new) or self._changes is None:
@@ -102,14 +102,14 @@ class SlowModes:
         initial: Floats | None,
         averages: Averages,
     ) -> tuple[int, Floats] | None:
-        """A number of steps and the sensitivities after them, or ``None`` if no basis will do."""
+        """Return a number of steps and the sensitivities after them, if a basis will do."""
         model, basis, steps = self._model, self._basis, run.inputs.steps
         system = self._layout.matrix(model.operator + model.convection(drift))
         projected = basis @ (system @ basis.T)
         changes = self.changes(directions)
 
         def on_basis(size: int, leapt: int) -> Floats:
-            """The coordinates of the sensitivities: (direction, vector)."""
+            """Find the coordinates of the sensitivities: (direction, vector)."""
             rates, right = np.linalg.eig(_perturbed(projected[:size, :size]))
             left = np.linalg.inv(right)
             growth, by_stage = _responses(run, rates)

@@ -73,7 +73,7 @@ class _Lasting:
 
     @cached_property
     def projections(self) -> dict[int, KrylovProjection]:
-        """For each of the leaders."""
+        """The Krylov projection of each of the ``leaders``."""
         resolvents = {k: Resolvent(self._models[k], self._options) for k in self.leaders}
         return {k: KrylovProjection(resolvent) for k, resolvent in resolvents.items()}
 
@@ -252,7 +252,7 @@ def _in_turn(*observers: Observer | None) -> Observer | None:
 
 
 def sample_drift(model: DiscreteModel, drift: Coefficient, name: str = "drift") -> Floats:
-    """A steady drift from the user at the quadrature points: (component, site)."""
+    """Evaluate a user's steady drift at the quadrature points: (component, site)."""
     sampled = sample_any_drift(model, drift, name)
     if callable(sampled):
         raise InputError(f"{name} holds the time, but must not depend on it here. Remove t.")
@@ -262,7 +262,7 @@ def sample_drift(model: DiscreteModel, drift: Coefficient, name: str = "drift") 
 def sample_any_drift(
     model: DiscreteModel, drift: Coefficient, name: str = "drift"
 ) -> Floats | Sampler:
-    """The same for a drift that may hold the time, and is then a function of the times."""
+    """Evaluate a user's drift, or return a function of the times if it holds the time."""
     space = model.space
     fields = vector_fields(name, drift, space.mesh, model.problem.clock)
     if not any(field.varies for field in fields):

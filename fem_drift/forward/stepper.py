@@ -24,7 +24,7 @@ Observer = Callable[[int, Floats], None]
 
 
 def steps_of(model: DiscreteModel, stepping: Stepping) -> tuple[Scheme, int]:
-    """The scheme and the number of steps that a model takes."""
+    """Return the scheme and the number of steps that a model takes."""
     return (EULER, 1) if model.steady else (stepping.scheme, stepping.steps)
 
 
@@ -71,7 +71,7 @@ class Stepper:
 
     @cached_property
     def inertia_rows(self) -> sparse.csr_array:
-        """``inertia`` for SciPy."""
+        """The matrix ``inertia`` in SciPy's format."""
         return rows_of(self.inertia.mat)
 
     def _is_even(self) -> bool:
@@ -100,7 +100,7 @@ class Stepper:
         observe: Observer | None,
         verify: bool = True,
     ) -> tuple[Floats, Floats]:
-        """u(T) and u_t(T) from ``start``, with ``weights[k] @ modes`` as stage k's scaled load.
+        """Step to u(T) and u_t(T), with ``weights[k] @ modes`` as stage k's scaled load.
 
         With the weights of fewer steps, it ends sooner.
         """

@@ -94,17 +94,17 @@ class Details:
 
     @property
     def length_unit(self) -> str | None:
-        """Its name, if the problem gives one."""
+        """The name of the unit of length, if the problem gives one."""
         return self.units.length if self.units else None
 
     @property
     def time_unit(self) -> str | None:
-        """Its name, if the problem gives one."""
+        """The name of the unit of time, if the problem gives one."""
         return self.units.time if self.units else None
 
     @property
     def drift_unit(self) -> str | None:
-        """Such as m/day."""
+        """The name of the drift's unit, such as m/day."""
         return self.length_unit and self.time_unit and f"{self.length_unit}/{self.time_unit}"
 
     @property

@@ -24,7 +24,7 @@ _ROUGH_SHARE = 3 / 8
 
 
 def stage_matrices(generators: Floats, scheme: Scheme, step: float) -> list[Floats]:
-    """For each stage, the matrix that makes it from y and from the inputs of all stages."""
+    """Return the matrices that make each stage from y and from the inputs of all stages."""
     size, inputs = generators.shape[-2], generators.shape[-1] - generators.shape[-2]
     shift = 1 / (scheme.diagonal * step)
     inverse = np.linalg.inv(shift * np.eye(size) - generators[..., :size])

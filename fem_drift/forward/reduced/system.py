@@ -77,7 +77,7 @@ class ReducedSystem:
         return amplitudes * np.where(amplitudes < 0, backwards, forwards)
 
     def _changes(self, directions: Directions | VectorModes, sign: int) -> Floats:
-        """Do so for a unit of amplitude, among the amplitudes of one sign."""
+        """Differentiate G for each unit of amplitude, among the amplitudes of one sign."""
         model, space = self.equation.model, self.equation.model.space
         if isinstance(directions, VectorModes):
             fields = map(space.quadrature.values_of, map(space.drifts.function, directions.vectors))
