@@ -14,13 +14,13 @@ import numpy as np
 
 import fem_drift as fd
 import streambed
+from fem_drift import classical
 from streambed import CAPACITY, DIFFUSIVITY, Curve
 from timing import python
 
 DRAWS, DAYS, PER_DAY = 8, 20, 96
 DEPTHS = np.array([0, 0.05, 0.1, 0.2, 0.3])
-#: The amplitude ratio needs whole periods, and is best with two.
-WINDOW = 2
+BED = classical.Bed(DIFFUSIVITY, CAPACITY)
 
 
 def random_flood(kind: str, random: np.random.Generator, days: int = DAYS) -> Curve:
@@ -39,27 +39,28 @@ def random_flood(kind: str, random: np.random.Generator, days: int = DAYS) -> Cu
     return lambda at: np.interp(at, t, flux)
 
 
-def amplitude_ratio(times: np.ndarray, table: np.ndarray, truth: Curve) -> float:
-    """The error of Hatch's method in sliding windows, for the pair of sensors that does best."""
-    width, phase = WINDOW * PER_DAY, 2 * np.pi * times[: WINDOW * PER_DAY]
-    design = np.column_stack([np.cos(phase), np.sin(phase), phase, np.ones(width)])
-    windows = np.lib.stride_tricks.sliding_window_view(table, width, axis=0)
-    amplitudes = np.linalg.norm(windows @ np.linalg.pinv(design)[:2].T, axis=2)
-    exact = truth(times[: len(windows)] + WINDOW / 2)
-    # Stallman's damping per metre, which falls as the flux rises.
-    fluxes = np.linspace(2, -2, 4001)
-    damping = (
-        (np.sqrt(fluxes**2 + 8j * np.pi * CAPACITY * DIFFUSIVITY).real - fluxes) / DIFFUSIVITY / 2
-    )
-    errors = []
-    for upper, lower in itertools.combinations(range(len(DEPTHS)), 2):
-        seen = np.log(amplitudes[:, upper] / amplitudes[:, lower]) / (DEPTHS[lower] - DEPTHS[upper])
-        errors.append(np.linalg.norm(np.interp(seen, damping, fluxes) - exact))
-    return float(min(errors) / np.linalg.norm(exact))
+def classical_errors(
+    depths: np.ndarray, times: np.ndarray, table: np.ndarray, truth: Curve, bed: classical.Bed = BED
+) -> list[float]:
+    """The errors of the amplitude, phase and combined methods, each at its best.
+
+    That is for the pair of sensors that comes closest to the truth, with an estimate every three
+    hours, and with straight lines across the times at which a method has no answer.
+    """
+    noons = np.arange(times[0] + 1, times[-1] - 1, 1 / 8)
+    pairs = classical.estimate(depths, times[:, None], table, noons, bed, all_pairs=True)
+
+    def error(fluxes: np.ndarray) -> float:
+        if not (has_answer := np.isfinite(fluxes)).any():
+            return np.inf
+        filled = np.interp(noons, noons[has_answer], fluxes[has_answer])
+        return float(np.linalg.norm(filled - truth(noons)) / np.linalg.norm(truth(noons)))
+
+    return [min(error(each[method]) for each in pairs.values()) for method in range(3)]
 
 
 def trial(kind: str, sigma: float, seed: int) -> list[float]:
-    """Our error, the amplitude ratio's, the band's coverage, and whether the mean is covered."""
+    """Our error, the band's coverage, whether the mean is covered, and the classical errors."""
     random = np.random.default_rng([seed, ord(kind[0]), round(1000 * sigma)])
     truth, times = random_flood(kind, random), np.arange(DAYS * PER_DAY + 1) / PER_DAY
     table = streambed.readings(truth, DEPTHS, times)
@@ -70,21 +71,22 @@ def trial(kind: str, sigma: float, seed: int) -> list[float]:
     exact = truth(found["t"])
     return [
         np.linalg.norm(found["drift"] - exact) / np.linalg.norm(exact),
-        amplitude_ratio(times, table, truth),
         np.mean((found["lower"] <= exact) & (exact <= found["upper"])),
         mean["lower"] <= truth(times).mean() <= mean["upper"],
+        *classical_errors(DEPTHS, times, table, truth),
     ]
 
 
 def floods() -> None:
     """Print a Markdown table of medians, but for the coverage."""
-    print("| Floods | σ (K) | Error | Amplitude ratio | Gain | Coverage | Worst | Mean covered |")
-    print("| --- " * 8 + "|")
+    names = "Floods", "σ (K)", "Error", "Amplitude", "Phase", "Combined", "Gain", "Coverage"
+    print(f"| {' | '.join(names)} | Worst | Mean covered |\n" + "| --- " * 10 + "|")
     for kind, sigma in itertools.product(("smooth", "flashy"), (0.02, 0.1)):
-        ours, theirs, cover, mean = np.transpose([trial(kind, sigma, k) for k in range(DRAWS)])
+        ours, cover, mean, *theirs = np.transpose([trial(kind, sigma, k) for k in range(DRAWS)])
+        errors = " | ".join(f"{np.median(each):.3f}" for each in (ours, *theirs))
+        gain = np.median(np.min(theirs, axis=0) / ours)
         print(
-            f"| {kind} | {sigma} | {np.median(ours):.3f} | {np.median(theirs):.3f} | "
-            f"{np.median(theirs / ours):.1f} | {cover.mean():.1%} | {cover.min():.0%} | "
+            f"| {kind} | {sigma} | {errors} | {gain:.1f} | {cover.mean():.1%} | {cover.min():.0%} | "
             f"{mean.sum():.0f} of {DRAWS} |",
             flush=True,
         )

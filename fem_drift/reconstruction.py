@@ -28,8 +28,10 @@ from fem_drift.problem.definition import Definition
 from fem_drift.problem.experiments import pair_up
 from fem_drift.problem.flow import Constraints, Sides
 from fem_drift.problem.statement import Problem
+from fem_drift.results import comparison, exchange
 from fem_drift.results.assembly import result_of
-from fem_drift.results.result import Result
+from fem_drift.results.periods import PERIODS
+from fem_drift.results.result import Result, details_of
 
 Data: TypeAlias = Samples | fem.Function
 
@@ -45,6 +47,8 @@ def reconstruct(
     incompressible: bool = False,
     walls: Sides = None,
     no_slip: Sides = None,
+    totals: str | None = None,
+    compare: bool = False,
     smoothing: Smoothing = "auto",
     noise: float | None = None,
     window: Window | None = None,
@@ -72,6 +76,10 @@ def reconstruct(
         walls: For "bayes": where q·n = 0. Sides or a mesh file's tags with commas between, "all",
             a locator, an array of facets, or a list of such.
         no_slip: The same, for where q = 0.
+        totals: For a series on an interval: "day", "week", "month" or "year". ``Result.totals``
+            then has the drift's integral over each such period.
+        compare: For such a series: whether ``Result.classical`` is to have the estimates of the
+            classical methods for the daily wave.
         smoothing: For "monotone": the mollifier's λ, "auto" or "none". See ``mollify``.
         noise: The samples' standard deviation σ, if known.
         window: The first and last time of a series to keep. Either may be ``None``.
@@ -92,6 +100,8 @@ def reconstruct(
     varies, prior = "x" if varies is None else varies, "smooth" if prior is None else prior
     require_choice("varies", varies, ("x", "t", "none"))
     require_choice("prior", prior, ("smooth", "blocky"))
+    if totals is not None:
+        require_choice("period of totals", totals, PERIODS)
     if callback is not None and not callable(callback):
         raise InputError("callback must be a function of (iteration, drift).")
     sigma = None if noise is None else require_positive("noise", noise, or_zero=True)
@@ -124,6 +134,10 @@ def reconstruct(
             petsc_options=petsc_options,
         )
         models, observed = _experiments(problems, datasets, sigma, varies)
+        if totals is not None:
+            exchange.require_summable(totals, models, observed, varies == "x")
+        if compare:
+            comparison.require_comparable(models, observed)
         if method == "bayes":
             settings = BayesSettings(
                 **vars(shared),
@@ -132,13 +146,13 @@ def reconstruct(
                 robust=bool(robust),
                 constraints=constraints,
             )
-            return result_of(
-                models,
-                observed,
-                settings,
-                driver.reconstruct(models, observed, settings),
-                is_single,
-            )
+            estimate = driver.reconstruct(models, observed, settings)
+            result = result_of(models, observed, settings, estimate, is_single)
+            if totals is not None:
+                details_of(result).extras["totals"] = exchange.totals(result, totals)
+            if compare:
+                details_of(result).extras["classical"] = comparison.compare(estimate.mixture[0][0])
+            return result
         own = monotone.MonotoneSettings(
             **vars(shared), smoothing=smoothing, accelerate=bool(accelerate)
         )

@@ -59,6 +59,8 @@ def reconstruct(options: Namespace, console: Console) -> int:
         "incompressible",
         "walls",
         "no_slip",
+        "totals",
+        "compare",
         "prior",
         "smoothing",
         "noise",

@@ -76,6 +76,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     add(
         "--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, if day and month are in doubt"
     )
+    _add_tables(reconstruct)
     _add_method(reconstruct)
     _add_discretisation(reconstruct)
 
@@ -91,6 +92,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     example.add_argument("--out", type=Path, metavar="DIR", help="default: example-NAME")
     _add_sampling(example)
     example.set_defaults(noise=None)
+    _add_tables(example)
     _add_method(example)
     _add_discretisation(example)
     return parser.parse_args(_glued(words))
@@ -101,6 +103,20 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=count, metavar="N", help="how many (default on an interval: 1001)")
     add("--noise", type=float, default=0.0, metavar="SIGMA", help="add Gaussian noise of this size")
     add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("tables for a report on a series").add_argument
+    add(
+        "--totals",
+        choices=["day", "week", "month", "year"],
+        help="write the net, downward and upward exchange in each such period to totals.csv",
+    )
+    add(
+        "--compare",
+        action="store_true",
+        help="write the classical methods for the daily wave to classical.csv, and draw them",
+    )
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,8 @@
 """A result in a few lines."""
 
 import textwrap
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         *(("Read", file) for file in files),
         *(("Note", note) for each in facts for note in each.get("notes", ())),
         *lines.items(),
+        *_extra_tables(details),
         *(("WARNING", warning) for warning in result.warnings),
     ]
     wrapped = [
@@ -86,6 +88,25 @@ def _reading(file: str, facts: Mapping[str, Any]) -> str:
 def _table_reading(facts: Mapping[str, Any]) -> str:
     dropped = f"; {facts['dropped']:,} row(s) dropped as missing" * (facts["dropped"] > 0)
     return f"{facts['key']} from {_reading(facts['file'], facts)}{dropped}"
+
+
+def _extra_tables(details: Details) -> Iterator[tuple[str, str]]:
+    """Yield a line for each table that was asked for, with what is missing from it."""
+    if table := details.extras.get("totals"):
+        facts = table.facts
+        words = f"{facts['periods']} {facts['period']}(s) in totals.csv"
+        words += f", in {details.length_unit}" * bool(details.length_unit)
+        words += f"; {len(facts['part'])} only in part" * bool(facts["part"])
+        yield "Totals", words + f"; {len(facts['gap'])} with a gap" * bool(facts["gap"])
+    if table := details.extras.get("classical"):
+        medians = (
+            f"{name} {each['median']:.3g}" if each["answers"] else f"{name} none"
+            for name, each in table.facts.items()
+        )
+        words = f"medians in classical.csv: {', '.join(medians)}"
+        reasons = Counter(filter(None, table.columns["reason"].tolist())).most_common()
+        rows = len(table.columns["reason"])
+        yield "Compare", words + "".join(f"; in {n} of {rows} rows {why}" for why, n in reasons)
 
 
 def _method(result: Result) -> str:

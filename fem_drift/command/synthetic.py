@@ -11,7 +11,7 @@ from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
-from fem_drift.io.output import csv_lines
+from fem_drift.io.csv_output import csv_lines
 
 _BLOCK = 1 << 18
 _LINE_SAMPLES = 1001

@@ -13,7 +13,7 @@ from fem_drift.discrete.geometry import describe_point
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
-from fem_drift.io.output import csv_lines
+from fem_drift.io.csv_output import csv_lines
 from fem_drift.problem.definition import Definition
 
 

@@ -3,7 +3,7 @@
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,19 @@ import dolfinx
 import numpy as np
 
 from fem_drift import plotting
-from fem_drift._typing import Coefficient, Floats
+from fem_drift._typing import Coefficient
 from fem_drift._version import __version__
 from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
-from fem_drift.io.staging import require_writable, staged
+from fem_drift.io.csv_output import write_numbers, write_table
+from fem_drift.io.staging import on_disk, require_writable, staged
 from fem_drift.io.xdmf_output import write_xdmf
 from fem_drift.results.result import Result, details_of
 from fem_drift.results.truth import relative_error
 
 FILES = ("drift.csv", "fit.csv", "report.json", "drift.png", "drift.xdmf", "drift.h5")
+#: The tables that are written on request, each as NAME.csv.
+_TABLES = ("totals", "classical")
 _FORMAT = 1
 _FIELD_ROWS = 101
 _REPORTED = (
@@ -45,7 +48,7 @@ _REPORTED = (
 def write_result(result: Result, folder: str | PathLike[str], *, truth: Coefficient = None) -> None:
     """Write drift.csv, fit.csv, report.json, drift.png and drift.xdmf, all or none.
 
-    Under MPI every rank must call it.
+    totals.csv and classical.csv join them if the result has those. Under MPI every rank must call it.
 
     Args:
         result: From ``reconstruct``.
@@ -58,36 +61,35 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
     details, folder = details_of(result), Path(folder)
     comm = details.space.comm
     with parallel.collectively(comm):
-        require_writable(folder, FILES, details.inputs)
+        require_writable(folder, [*FILES, *(f"{n}.csv" for n in details.extras)], details.inputs)
+        outdated = _outdated_tables(folder, details.extras)
     tables = {"drift.csv": result.table(), "fit.csv": _fit_table(result)}
     report, figure = _report(result, truth), plotting.plot(result, truth=truth)
     with staged(comm, folder) as scratch:
         with parallel.collectively(comm):
             if comm.rank == 0:
                 for name, columns in tables.items():
-                    _write_csv(scratch / name, columns)
+                    write_numbers(scratch / name, columns)
+                for name, table in details.extras.items():
+                    write_table(scratch / f"{name}.csv", table.columns)
                 plotting.save_png(figure, scratch / "drift.png")
         _write_xdmf(result, scratch / "drift.xdmf")
         # Last, because HDF5 may keep quiet about a full disk, and this will not.
         with parallel.collectively(comm):
             if comm.rank == 0:
                 (scratch / "report.json").write_text(json.dumps(report, indent=2) + "\n")
+    with parallel.collectively(comm), on_disk(folder):
+        for path in outdated if comm.rank == 0 else ():
+            path.unlink(missing_ok=True)
 
 
-def csv_lines(rows: Floats) -> str:
-    """Format rows as CSV, with the fewest digits that read back as the same numbers."""
-    line = ",".join(["%r"] * rows.shape[1]) + "\n"
-    return ((line * len(rows)) % tuple(rows.ravel().tolist())).replace(".0\n", "\n")
-
-
-def _write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    """Write the columns of numbers, and then any column of dates."""
-    numbers = np.column_stack([each for each in columns.values() if each.dtype.kind != "M"])
-    text = csv_lines(numbers)
-    if "date" in columns:
-        dates = np.datetime_as_string(columns["date"]).tolist()
-        text = "".join(f"{line},{date}\n" for line, date in zip(text.splitlines(), dates))
-    path.write_text(",".join(columns) + "\n" + text)
+def _outdated_tables(folder: Path, kept: Collection[str]) -> list[Path]:
+    """List the tables that an earlier result wrote into a folder, and that the new one lacks."""
+    try:
+        earlier = json.loads((folder / "report.json").read_bytes())
+        return [folder / f"{name}.csv" for name in _TABLES if earlier[name] and name not in kept]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
 
 
 def _fit_table(result: Result) -> dict[str, np.ndarray]:
@@ -108,6 +110,7 @@ def _report(result: Result, truth: Coefficient) -> dict[str, Any]:
     report["fields"] = _field_tables(result)
     report["flaw_effects"] = details.flaw_effects
     report["experiments"] = [record.facts for record in details.records]
+    report |= dict.fromkeys(_TABLES) | {name: each.facts for name, each in details.extras.items()}
     report["tables"] = details.tables
     report["settings"] = details.settings
     report["units"] = {"length": details.length_unit, "time": details.time_unit}

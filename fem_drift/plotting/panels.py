@@ -50,7 +50,7 @@ def dots(experiment: int, size: float) -> dict[str, Any]:
 def is_one_value(result: Result, truth: Coefficient) -> bool:
     """Tell whether the drift and any truth are constants, which need no panel."""
     details = details_of(result)
-    if details.settings.get("varies") != "none":
+    if details.settings.get("varies") != "none" or result.classical is not None:
         return False
     exact = () if truth is None else truth_at_nodes(result, truth)
     layout = details.drift_space.layout

@@ -19,6 +19,8 @@ _MOST_SENSORS = 12
 _MOST_WAVES, _MOST_RANGES = 70, 130
 #: The close-up of such a record holds this many waves, and at least this many readings.
 _CLOSE_WAVES, _CLOSE_READINGS = 7, 100
+#: The colour and the marker of each classical method.
+_CLASSICAL = {"amplitude": ("#D55E00", "o"), "phase": ("#009E73", "^"), "combined": ("k", "s")}
 
 
 class _Sensor(NamedTuple):
@@ -59,6 +61,8 @@ def draw(result: Result, truth: Coefficient) -> Figure:
         _span(column[0], details, np.array(whole))
     else:
         panels.drift_on_line(column[0], result, truth, panels.with_unit("x", details.length_unit))
+    if result.classical is not None:
+        _classical(column[0], details, result.classical)
     fitted, ranged = ", and its fit in black", ": mean and range" * bool(period)
     readings = panel(int(not is_one_value), f"Each sensor{ranged or fitted}", value, whole)
     title = (
@@ -82,6 +86,27 @@ def draw(result: Result, truth: Coefficient) -> Figure:
         _course(column[-2], details, outline, sensor.fit, weight=0.5, has_markers=False)
     readings.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="sensor at")
     return figure
+
+
+def _classical(axes: Axes, details: Details, table: dict[str, np.ndarray]) -> None:
+    """Draw the classical estimates over the drift: by day, or else at the middle of their pair."""
+    middles, low, high = (table["x1"] + table["x2"]) / 2, *axes.get_ylim()
+    size = 4 if len(middles) < _MOST_MARKERS else 2
+    for k, (name, (colour, marker)) in enumerate(_CLASSICAL.items()):
+        # Side by side, so that no method hides another.
+        at = middles + 0.01 * (k - 1) * details.space.length
+        at = panels.abscissa(details, table["t"]) if details.varies_in_time else at
+        axes.plot(at, table[name], marker, color=colour, ms=size, mfc="none", mew=0.7, label=name)
+    values = np.concatenate([table[name] for name in _CLASSICAL])
+    if len(values := values[np.isfinite(values)]):
+        # A few wild estimates must not flatten the curve.
+        least, most = np.quantile(values, [0.05, 0.95])
+        low, high = min(low, least), max(high, most)
+        low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)
+        axes.set_ylim(low, high)
+    hidden = np.sum((values < low) | (values > high))
+    title = f"{hidden} off the scale" if hidden else None
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title=title)
 
 
 def _sensors(details: Details, record: Record) -> list[_Sensor]:

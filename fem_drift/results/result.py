@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from dolfinx import fem
@@ -60,6 +60,13 @@ class Record:
         return rows[np.lexsort(rows.T[space.dimension + self.has_times - 1 :: -1])]
 
 
+class Table(NamedTuple):
+    """A table for a report: its columns by name, and what report.json says of it."""
+
+    columns: dict[str, np.ndarray]
+    facts: dict[str, Any]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Details:
     """What figures and result folders need beyond the public fields.
@@ -71,6 +78,7 @@ class Details:
         outline: For a drift with jumps, rows of x, the drift and the ends of its band.
         flaw_effects: How far errors of the sensors that were not fitted would move the mean drift.
         mixture: The posterior. It is empty for the monotone method.
+        extras: The tables that were asked for, by name: "totals" and "classical".
     """
 
     space: Space
@@ -86,6 +94,7 @@ class Details:
     outline: Floats | None
     flaw_effects: Mapping[str, Mapping[str, float]]
     mixture: Mixture
+    extras: dict[str, Table] = field(default_factory=dict)
 
     @property
     def varies_in_time(self) -> bool:
@@ -209,6 +218,18 @@ class Result:
 
         for name in ("drift", "fit", "lower", "upper", "independence"):
             object.__setattr__(self, name, guarded(getattr(self, name)))
+
+    @property
+    def totals(self) -> dict[str, np.ndarray] | None:
+        """The columns of totals.csv by name, if ``reconstruct`` was given ``totals``."""
+        table = self._details.extras.get("totals")
+        return dict(table.columns) if table else None
+
+    @property
+    def classical(self) -> dict[str, np.ndarray] | None:
+        """The columns of classical.csv by name, if ``reconstruct`` was given ``compare``."""
+        table = self._details.extras.get("classical")
+        return dict(table.columns) if table else None
 
     def at(self, points: ArrayLike) -> Floats:
         """Return the drift at some positions or times, and NaN at those outside its domain.
