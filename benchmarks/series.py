@@ -86,8 +86,8 @@ def floods() -> None:
         errors = " | ".join(f"{np.median(each):.3f}" for each in (ours, *theirs))
         gain = np.median(np.min(theirs, axis=0) / ours)
         print(
-            f"| {kind} | {sigma} | {errors} | {gain:.1f} | {cover.mean():.1%} | {cover.min():.0%} | "
-            f"{mean.sum():.0f} of {DRAWS} |",
+            f"| {kind} | {sigma} | {errors} | {gain:.1f} | {cover.mean():.1%} | "
+            f"{cover.min():.0%} | {mean.sum():.0f} of {DRAWS} |",
             flush=True,
         )
 

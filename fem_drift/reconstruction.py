@@ -8,6 +8,7 @@ from dolfinx import fem
 from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.bayes.inference import driver
+from fem_drift.bayes.inference.setup import beginning
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data import placement
 from fem_drift.data.impossible import without_impossible
@@ -19,6 +20,7 @@ from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.forward.assembly import DiscreteModel
+from fem_drift.io.along import Along, read_along
 from fem_drift.method import Callback, Experiment, Settings
 from fem_drift.monotone import reconstruction as monotone
 from fem_drift.monotone.mollifier import Smoothing
@@ -27,6 +29,7 @@ from fem_drift.problem.coefficients import vector_fields
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.experiments import pair_up
 from fem_drift.problem.flow import Constraints, Sides
+from fem_drift.problem.known_drift import KnownDrift
 from fem_drift.problem.statement import Problem
 from fem_drift.results import comparison, exchange
 from fem_drift.results.assembly import result_of
@@ -47,6 +50,7 @@ def reconstruct(
     incompressible: bool = False,
     walls: Sides = None,
     no_slip: Sides = None,
+    along: Along = None,
     totals: str | None = None,
     compare: bool = False,
     smoothing: Smoothing = "auto",
@@ -76,6 +80,9 @@ def reconstruct(
         walls: For "bayes": where q·n = 0. Sides or a mesh file's tags with commas between, "all",
             a locator, an array of facets, or a list of such.
         no_slip: The same, for where q = 0.
+        along: Something known, of which the drift is a multiple: a coefficient, an expression as
+            text, or the path of a table in time or space. ``varies`` then speaks of the factor,
+            and is "none" by default if ``along`` varies in time.
         totals: For a series on an interval: "day", "week", "month" or "year". ``Result.totals``
             then has the drift's integral over each such period.
         compare: For such a series: whether ``Result.classical`` is to have the estimates of the
@@ -97,6 +104,7 @@ def reconstruct(
     Raises:
         InputError: If the input is unsound, or the method cannot work on it.
     """
+    has_varies = varies is not None
     varies, prior = "x" if varies is None else varies, "smooth" if prior is None else prior
     require_choice("varies", varies, ("x", "t", "none"))
     require_choice("prior", prior, ("smooth", "blocky"))
@@ -113,12 +121,18 @@ def reconstruct(
         "a series": is_series,
         f"varies={varies!r}": varies != "x",
         "robust": robust,
+        "along": along is not None,
         "a problem with unknowns": any(problem.unknowns for problem in problems),
         "a dispersivity": any(problem.dispersivity for problem in problems),
         **constraints.reported(),
     }
     need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
     method = _choose_method(method, problems, need, prior, smoothing)
+    if along is not None and (prior == "blocky" or any(constraints.reported().values())):
+        raise InputError(
+            "along goes with neither the blocky prior nor constraints on the flow. Leave out "
+            "--prior, --incompressible, --walls and --no-slip, and build the walls into --along."
+        )
     if space.dimension == 1:
         varies = _variation_on_line(varies, prior, constraints)
     _require_supported(problems, is_series, varies, prior)
@@ -134,8 +148,16 @@ def reconstruct(
             petsc_options=petsc_options,
         )
         models, observed = _experiments(problems, datasets, sigma, varies)
+        known = None
+        if along is not None:
+            known, models = _known_part(along, models, observed)
+            varies = varies if has_varies or known.course is None else "none"
+            _require_one_variable(known, varies)
+        if varies == "t" or (known and known.course is not None):
+            _require_one_clock(problems, observed)
         if totals is not None:
-            exchange.require_summable(totals, models, observed, varies == "x")
+            in_space = varies == "x" or not (known is None or known.is_uniform)
+            exchange.require_summable(totals, models, observed, in_space)
         if compare:
             comparison.require_comparable(models, observed)
         if method == "bayes":
@@ -145,6 +167,7 @@ def reconstruct(
                 varies=varies,
                 robust=bool(robust),
                 constraints=constraints,
+                along=known,
             )
             estimate = driver.reconstruct(models, observed, settings)
             result = result_of(models, observed, settings, estimate, is_single)
@@ -222,10 +245,6 @@ def _require_supported(
             "a drift that varies in time needs a series. Name the column of times with --time, or "
             "pass Samples(..., times=...)."
         )
-    if varies == "t" and len(problems) > 1 and any(each.steady for each in problems):
-        raise InputError(
-            "a steady experiment cannot share a drift that varies in time. Leave it out."
-        )
 
 
 def _is_series(data: Data) -> bool:
@@ -258,12 +277,45 @@ def _experiments(
         models.append(DiscreteModel(problem, space))
         unknowns = space.dimension + len(models[-1].fitted) if varies == "none" else None
         observed.append(Observations(space, data, sigma, unknowns))
-    if varies == "t" and len({each.calendar for each in observed if isinstance(each, Series)}) > 1:
+    return models, observed
+
+
+def _require_one_clock(
+    problems: Sequence[Definition], observed: Sequence[Observations | Series]
+) -> None:
+    """Refuse experiments that cannot share a drift that varies in time."""
+    if any(each.steady for each in problems):
+        raise InputError(
+            "a steady experiment cannot share a drift that varies in time. Leave it out."
+        )
+    if len({each.calendar for each in observed if isinstance(each, Series)}) > 1:
         raise InputError(
             "series that share a drift in time need one time zero, but these begin on different "
             "dates. Give the problem a start that is no later than the first reading."
         )
-    return models, observed
+
+
+def _known_part(
+    along: Along, models: list[DiscreteModel], observed: Sequence[Observations | Series]
+) -> tuple[KnownDrift, list[DiscreteModel]]:
+    """Read ``along`` on the clock of the first series, whose model then lists any table."""
+    series = {k: each for k, each in enumerate(observed) if isinstance(each, Series)}
+    span = min(map(beginning, models, observed)), max(model.end for model in models)
+    k = min(series, default=0)
+    known, problem = read_along(along, models[k].problem, series.get(k), span)
+    if problem is not models[k].problem:
+        models = [*models[:k], DiscreteModel(problem, problem.space), *models[k + 1 :]]
+    return known, models
+
+
+def _require_one_variable(known: KnownDrift, varies: str) -> None:
+    """Refuse a factor and a known part whose product would vary in both space and time."""
+    if (varies == "x" and known.course is not None) or (varies == "t" and not known.is_uniform):
+        other = "t" if varies == "x" else "x"
+        raise InputError(
+            f"along varies in {other} and its factor in {varies}, but a drift cannot vary in both "
+            f"space and time. Use --varies none or --varies {other}."
+        )
 
 
 def _nodal_guess(problem: Definition, guess: Coefficient) -> Floats:

@@ -8,8 +8,18 @@ from support import ROOT
 
 #: From the top of the manual's table to its bottom.
 ORDER = [
-    *("discrete", "problem", "data", "forward", "method", "monotone", "bayes", "diagnostics"),
-    *("results", "reconstruction", "simulation", "plotting", "io", "command"),
+    *(
+        "discrete",
+        "problem",
+        "data",
+        "forward",
+        "method",
+        "classical",
+        "monotone",
+        "bayes",
+        "diagnostics",
+    ),
+    *("results", "plotting", "io", "reconstruction", "simulation", "command"),
 ]
 
 

@@ -45,7 +45,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
     """Read the files, recover the drift, write the result, and print its summary."""
     file = ProblemFile(options.problem, _COMM)
     problems = file.problems(options.cells, options.degree)
-    in_time = options.varies == "t"
+    in_time = options.varies == "t" or options.along is not None
     truth = None if options.truth is None else parse_drift("--truth", options.truth, file, in_time)
     with collectively(_COMM):
         require_writable(options.out, output.FILES, [*file.files, *options.data])
@@ -59,6 +59,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
         "incompressible",
         "walls",
         "no_slip",
+        "along",
         "totals",
         "compare",
         "prior",
@@ -86,14 +87,16 @@ def reconstruct(options: Namespace, console: Console) -> int:
     output.write_result(result, options.out, truth=truth)
     error = None if truth is None else relative_error(result, truth)
     console.say(summarise(result, error, options.out))
-    if options.varies is None and details_of(result).records[0].has_times and file.dimension == 1:
+    is_series = details_of(result).records[0].has_times and file.dimension == 1
+    if is_series and options.varies is None and options.along is None:
         console.say(_OTHER_SHAPES)
     return 0 if result.converged else _NOT_CONVERGED
 
 
 def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:
     """Read one set of samples for each experiment. A lone series may span several files."""
-    needs_series = options.varies == "t" or any(definition_of(each).uses_data for each in problems)
+    needs_series = options.varies == "t" or options.totals is not None or options.compare
+    needs_series |= any(definition_of(each).uses_data for each in problems)
     time = options.time or needs_series or None
     is_series = time is not None or options.sensors is not None
     groups = [options.data] if is_series and len(problems) == 1 else options.data

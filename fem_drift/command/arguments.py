@@ -10,7 +10,7 @@ from fem_drift._version import __version__
 from fem_drift.command import simulation_arguments
 from fem_drift.command.examples import EXAMPLES, NOISE, STREAMBED
 
-_TAKE_FORMULAS = ("--window", "--sensors", "--drift", "--truth", "--guess", "--petsc")
+_TAKE_FORMULAS = ("--window", "--sensors", "--drift", "--truth", "--guess", "--along", "--petsc")
 
 
 class _Once(argparse.Action):
@@ -128,6 +128,12 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         "--varies",
         choices=["x", "t", "none"],
         help="in space (default), in time alone, or not at all",
+    )
+    add(
+        "--along",
+        metavar="EXPR|FILE",
+        help="the drift is a factor times this, such as a logged head gradient; --varies then "
+        "speaks of the factor",
     )
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
     add("--robust", action="store_true", help="for bayes: give outliers no weight, and list them")

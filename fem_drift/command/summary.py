@@ -42,6 +42,7 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         + (f"{settings['steps']} {settings['scheme']} steps" if settings["steps"] else "steady"),
         "Method": _method(result),
         "Flux" if details.is_heat else "Drift": _drift(result),
+        **({"Factor": _factor(result)} if result.factor else {}),
         **({"Jumps": _jumps(result)} if settings.get("prior") == "blocky" else {}),
         **({"Unknowns": _unknowns(result)} if result.unknowns else {}),
         **({"Sensors": words} if (words := _sensors(result)) else {}),
@@ -112,7 +113,7 @@ def _extra_tables(details: Details) -> Iterator[tuple[str, str]]:
 def _method(result: Result) -> str:
     settings = details_of(result).settings
     if settings.get("varies") == "none":
-        words = "bayes, one constant"
+        words = "bayes, one constant" + " factor" * bool(result.factor)
     elif settings["method"] == "bayes":
         words = f"bayes, {settings['prior']} prior of weight {result.prior_weight:.2g}"
     elif result.smoothing:
@@ -140,6 +141,24 @@ def _jumps(result: Result) -> str:
         x, lower, upper = (position(space, jump[key]) for key in ("position", "lower", "upper"))
         parts.append(f"{jump['size']:+.3g} at x = {x} ({lower} to {upper})")
     return "; ".join(parts) or "none that the data call for"
+
+
+def _factor(result: Result) -> str:
+    details, factor = details_of(result), result.factor
+    assert factor is not None and details.along is not None
+    words = "mean " * (details.settings["varies"] != "none")
+    words += f"{factor['value']:.3g} +/- {factor['upper'] - factor['value']:.2g}"
+    words += f" {result.factor_unit}" * bool(result.factor_unit) + " (95%)"
+    if (outline := details.factor_outline) is not None:
+        words += f", from {outline[1].min():.3g} to {outline[1].max():.3g}"
+    if not (details.is_heat and details.along.course is not None):
+        return words + f", times {details.along.name}"
+    if factor["upper"] < 0:
+        return (
+            f"{words}; the flux runs against {details.along.name}. A head gradient should be "
+            "positive where the head falls towards larger x"
+        )
+    return f"{words}: the hydraulic conductivity, if {details.along.name} is the head gradient"
 
 
 def _unknowns(result: Result) -> str:
@@ -209,7 +228,7 @@ def _drift(result: Result) -> str:
     details = details_of(result)
     space, unit = details.drift_space, f" {details.drift_unit}" if details.drift_unit else ""
     drift = space.at_nodes(result.drift)
-    if space.dimension > 1 and details.settings.get("varies") == "none":
+    if space.dimension > 1 and details.is_constant:
         pairs = zip("xyz", drift, space.at_nodes(result.upper) - drift)
         parts = [f"q_{x} = {space.mean(q):.3g} +/- {space.mean(r):.2g}" for x, q, r in pairs]
         return f"{', '.join(parts)}{unit} (95%)"
@@ -222,7 +241,7 @@ def _drift(result: Result) -> str:
         return f"mean {space.mean(drift[0]):.3g}{unit}, {extremes}; {details.direction}"
     mean = result.mean_drift["value"]
     words = f"{mean:.3g} +/- {result.mean_drift['upper'] - mean:.2g}{unit} (95%)"
-    if details.settings["varies"] != "none":
+    if not details.is_constant:
         reach = space.mean(space.at_nodes(result.upper)[0] - drift[0])
         words = f"mean {words}, {extremes}; band +/-{reach:.2g} on average"
     return f"{words}; {details.direction}"

@@ -244,7 +244,7 @@ def _stretches_set_aside(fit: SeriesFit) -> Iterator[Finding]:
     stretches = [Stretch(run[0, 0], run[-1, 0]) for run in _runs(rows, _RUN * series.pause)]
     positions = np.unique(rows[:, 1])
     mend = "Check whether a sensor lay in air, or was scoured free or frozen."
-    if fit.estimate.band.space is series.space:
+    if fit.estimate.mixture[0][0].parameters.shape.times is None:
         mend = f"A flood looks like that: use --varies t. {mend}"
     yield catalogue.STRETCH_SET_ASIDE(
         count=len(rows),
@@ -295,11 +295,13 @@ def _evidence(fit: SeriesFit, fault: Fault) -> str:
     model, estimate = fit.model, fit.estimate
     words = f"That explains {fault.share:.0%} of the misfit."
     if fault.widens_band and estimate.band.mean and estimate.convergence.converged:
-        drift = estimate.band.mean.value + fault.shift * model.speed
+        band, strength = estimate.band, estimate.mixture[0][0].parameters.shape.strength
+        name, unit = "factor" if band.factor else "mean drift", model.speed / (strength or 1)
+        value = (band.factor or estimate.band.mean).value + fault.shift * unit
         which = "it" if fault is fit.faults[0] else "it and the faults above"
         words += (
-            f" Without {which} the mean drift is {drift:.3g} ± "
-            f"{fault.half_width * model.speed:.2g}, and the band was widened to hold that."
+            f" Without {which} the {name} is {value:.3g} ± "
+            f"{fault.half_width * unit:.2g}, and the band was widened to hold that."
         )
     rivals = [_named(model, each) for each in fault.rivals[:_MOST_NAMED]]
     return words + f" The data cannot tell it from {', or '.join(rivals)}." * bool(rivals)

@@ -43,7 +43,7 @@ def of_band(fits: Sequence[SeriesFit]) -> Determinacy:
     if estimate.hit_limit:
         findings.append(catalogue.IMPLAUSIBLE_DRIFT())
     if band.space is not model.space:
-        findings += _of_gaps(fits)
+        findings += _of_gaps(fits) if band.prior_weight is not None else ()
         spacing = model.space.line.widths.max() / model.space.degree
         peclet = np.max(np.abs(drift) * is_known) * spacing / model.nodal_diffusivity.min() / 2
         if peclet > 1:

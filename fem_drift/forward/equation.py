@@ -139,12 +139,14 @@ class TimeCourse(NamedTuple):
         addition: The number of the equation's addition whose weight they change, or ``None`` for
             the drift's amplitude.
         scale: By how much a parameter of one changes that.
+        modulation: A known function of time that multiplies a change of the drift's amplitude.
     """
 
     columns: Indices
     knots: Floats
     addition: int | None
     scale: float
+    modulation: Callable[[Floats], Floats] = np.ones_like
 
 
 class InitialShapes(NamedTuple):

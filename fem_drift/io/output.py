@@ -31,24 +31,15 @@ _FORMAT = 1
 _FIELD_ROWS = 101
 _REPORTED = (
     *("converged", "stop_reason", "forward_solves", "misfit_rms", "smoothing", "prior_weight"),
-    *(
-        "noise",
-        "resolution",
-        "mean_drift",
-        "unknowns",
-        "sensor_errors",
-        "jumps",
-        "accelerated_from",
-        "warnings",
-    ),
-    *("assumptions", "history"),
+    *("noise", "resolution", "mean_drift", "unknowns", "jumps", "accelerated_from", "warnings"),
+    *("factor", "factor_unit", "sensor_errors", "assumptions", "history"),
 )
 
 
 def write_result(result: Result, folder: str | PathLike[str], *, truth: Coefficient = None) -> None:
     """Write drift.csv, fit.csv, report.json, drift.png and drift.xdmf, all or none.
 
-    totals.csv and classical.csv join them if the result has those. Under MPI every rank must call it.
+    totals.csv and classical.csv join them if asked for. Under MPI every rank must call it.
 
     Args:
         result: From ``reconstruct``.

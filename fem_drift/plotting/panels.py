@@ -50,7 +50,7 @@ def dots(experiment: int, size: float) -> dict[str, Any]:
 def is_one_value(result: Result, truth: Coefficient) -> bool:
     """Tell whether the drift and any truth are constants, which need no panel."""
     details = details_of(result)
-    if details.settings.get("varies") != "none" or result.classical is not None:
+    if not details.is_constant or result.classical is not None:
         return False
     exact = () if truth is None else truth_at_nodes(result, truth)
     layout = details.drift_space.layout
@@ -87,6 +87,9 @@ def drift_on_line(axes: Axes, result: Result, truth: Coefficient, along: str) ->
     space, order = details.drift_space, details.drift_space.line.order
     title = "Darcy flux, positive towards larger x" if details.is_heat else "Drift"
     error = "" if truth is None else f", error {relative_error(result, truth):.2g}"
+    if factor := result.factor:
+        title += f"; factor {factor['value']:.3g} ± {factor['upper'] - factor['value']:.2g}"
+        title += f" {result.factor_unit}" * bool(result.factor_unit)
     name = with_unit("flux q" if details.is_heat else "drift q", details.drift_unit)
     label(axes, f"(a) {title}{error}", along, name)
     x = abscissa(details, space.line.nodes) if details.varies_in_time else space.line.nodes

@@ -10,6 +10,7 @@ from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.bayes.inference.summary import Interval
 from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
+from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.observations import Comparison, Observations
 from fem_drift.data.samples import Origin
@@ -122,6 +123,7 @@ def _result(
 ) -> Result:
     space, fits, convergence = models[0].space, estimate.fits, estimate.convergence
     band = estimate.band if isinstance(estimate, BayesEstimate) else None
+    along = settings.along if isinstance(settings, BayesSettings) else None
     inputs = [path for model in models for path in model.problem.files]
     for record in records:
         inputs += filter(None, [record.origin.path, *record.origin.paths])
@@ -141,6 +143,8 @@ def _result(
         if isinstance(estimate, BayesEstimate)
         else {},
         outline=band.outline if band else None,
+        along=along,
+        factor_outline=band.factor_outline if band else None,
     )
     profiles = tuple(space.layout.function(fit.profile, "profile") for fit in fits)
     noises = [fit.noise for fit in fits if fit.noise is not None]
@@ -155,6 +159,8 @@ def _result(
         lower=band.lower if band else None,
         upper=band.upper if band else None,
         mean_drift=band.mean._asdict() if band and band.mean else None,
+        factor=band.factor._asdict() if band and band.factor else None,
+        factor_unit=details.factor_unit,
         unknowns={
             name: Interval(each.value, each.lower, each.upper)._asdict()
             for name, each in (band.unknowns if band else {}).items()

@@ -63,7 +63,8 @@ def totals(result: Result, period: str) -> Table:
 
     lengths = np.diff(periods.edges)
     covered = np.diff(edges) / lengths
-    gap = _time_in_gaps([observation.times], edges) / lengths
+    heads = [details.along.logged] if details.along and len(details.along.logged) else []
+    gap = _time_in_gaps([observation.times, *heads], edges) / lengths
     is_part, has_gap = covered < 1 - ROUNDING, gap > ROUNDING
     ends = details.calendar.dates(edges) if details.calendar else edges
     columns |= {"from": ends[:-1], "to": ends[1:], "covered": covered.round(6), "gap": gap.round(6)}

@@ -19,6 +19,7 @@ from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.parallel import gathered, joined
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_count
+from fem_drift.problem.known_drift import KnownDrift
 from fem_drift.problem.units import Units
 from fem_drift.results.drift import Draw, as_points, draws_from, drift_at
 from fem_drift.results.prediction import prediction
@@ -78,6 +79,8 @@ class Details:
         outline: For a drift with jumps, rows of x, the drift and the ends of its band.
         flaw_effects: How far errors of the sensors that were not fitted would move the mean drift.
         mixture: The posterior. It is empty for the monotone method.
+        along: What the drift is a factor of, if anything.
+        factor_outline: As ``outline``, for such a factor that varies on an interval.
         extras: The tables that were asked for, by name: "totals" and "classical".
     """
 
@@ -94,12 +97,21 @@ class Details:
     outline: Floats | None
     flaw_effects: Mapping[str, Mapping[str, float]]
     mixture: Mixture
+    along: KnownDrift | None
+    factor_outline: Floats | None
     extras: dict[str, Table] = field(default_factory=dict)
 
     @property
     def varies_in_time(self) -> bool:
         """Whether the drift is a function of time."""
         return self.drift_space is not self.space
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the drift is the same everywhere and at all times."""
+        along = self.along
+        is_plain = along is None or (along.is_uniform and along.course is None)
+        return is_plain and self.settings.get("varies") == "none"
 
     @property
     def length_unit(self) -> str | None:
@@ -115,6 +127,13 @@ class Details:
     def drift_unit(self) -> str | None:
         """The name of the drift's unit, such as m/day."""
         return self.length_unit and self.time_unit and f"{self.length_unit}/{self.time_unit}"
+
+    @property
+    def factor_unit(self) -> str | None:
+        """That of the drift, over any that the header of its known part gives."""
+        if self.along is None or self.drift_unit is None:
+            return None
+        return self.drift_unit + f" per {self.along.unit}" * bool(self.along.unit)
 
     @property
     def direction(self) -> str:
@@ -161,6 +180,9 @@ class Result:
         lower, upper: The pointwise 95% band of the bayes method; for a vector, of each component.
         mean_drift: From that method on an interval, the drift's mean as ``value``, with the
             ``lower`` and ``upper`` end of its 95% interval.
+        factor: The same for the factor of ``along``, or for its mean if it varies.
+        factor_unit: Its unit, if the problem has units. ``along`` counts as a pure number, unless
+            the header of its table gives a unit.
         unknowns: The same for each of the problem's unknowns, by name; for a field, of its level.
         fields: For each unknown field, ``value``, ``lower`` and ``upper`` as ``Function``s.
         sensor_errors: For each sensor in order, its ``position``, and its ``offset``, ``shift`` and
@@ -190,6 +212,8 @@ class Result:
     lower: fem.Function | None = None
     upper: fem.Function | None = None
     mean_drift: Mapping[str, float] | None = None
+    factor: Mapping[str, float] | None = None
+    factor_unit: str | None = None
     unknowns: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     fields: Mapping[str, Mapping[str, fem.Function]] = field(default_factory=dict)
     sensor_errors: tuple[Mapping[str, Any], ...] = ()
@@ -320,10 +344,12 @@ class Result:
             fewest = _FEWEST_ROWS if self._details.outline is None else _ROWS_FOR_JUMPS
             x = np.linspace(space.lower, space.upper, max(fewest, len(space.line.nodes)))
             values = self._evaluate(names, x)
-            if not self._details.varies_in_time:
-                return dict(zip(["x", *names], np.vstack([x.T, values.T])))
-            columns = dict(zip(["t", *names], np.vstack([x.T, values.T])))
-            return columns | ({"date": calendar.dates(x[:, 0])} if calendar else {})
+            axis = "t" if self._details.varies_in_time else "x"
+            columns = dict(zip([axis, *names], np.vstack([x.T, values.T])))
+            if (factor := self._details.factor_outline) is not None:
+                for name, row in zip(("factor", "factor_lower", "factor_upper"), factor[1:]):
+                    columns[name] = np.interp(x[:, 0], factor[0], row)
+            return columns | ({"date": calendar.dates(x[:, 0])} if calendar and axis == "t" else {})
         axes, layout = "xyz"[: space.dimension], space.drifts
         vectors = [layout.values(getattr(self, name)).reshape(-1, len(axes)) for name in names]
         rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], *vectors]))

@@ -17,9 +17,8 @@ from fem_drift.bayes.faults.linearised import Linearised, Solution, sensor_noise
 from fem_drift.bayes.inference.gauss_newton import Iterate
 from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
 from fem_drift.bayes.inference.problem import InverseProblem
-from fem_drift.bayes.inference.setup import drift_knots
+from fem_drift.bayes.inference.setup import drift_shape
 from fem_drift.bayes.noise.model import Noise
-from fem_drift.bayes.parameters.shapes import VaryingInTime
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
 from fem_drift.data.spline import FEWEST_READINGS
 from fem_drift.data.stretches import Stretch, worst_stretch
@@ -331,10 +330,13 @@ def _varying_drift(before: Solution, stretch: Stretch | None) -> Iterator[_Candi
         isinstance(f, Reduced) for f in problem.forwards
     ):
         return
-    shape = VaryingInTime(context.models[0], drift_knots(context, problem.forwards))
+    if context.settings.along and not context.settings.along.is_uniform:
+        return  # the drift would vary in both space and time
+    shape = drift_shape(context, problem.forwards, "t")
     varying = problem.with_blocks(shape=shape)
     start = varying.parameters.carried(parameters, theta)
     start[varying.parameters.columns[shape]] = parameters.shape.mean(parameters.drift(theta))
     solution = Linearised(varying, before.problem.experiment, start, 0.0).solve(before.free)
-    drift = varying.parameters.drift(solution.theta)
+    values = varying.parameters.drift(solution.theta)
+    drift = shape.rows(shape.points(values), values) @ values / shape.speed
     yield _Candidate(Fault("varying drift", (), (drift.min(), drift.max()), stretch), solution)

@@ -12,6 +12,7 @@ from fem_drift.bayes.noise import outliers
 from fem_drift.bayes.observe.observation import Observation
 from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
+from fem_drift.bayes.parameters.along import AlongField, AlongLine
 from fem_drift.bayes.parameters.block import Context
 from fem_drift.bayes.parameters.shapes import Constant, PiecewiseLinear, Shape, VaryingInTime
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
@@ -60,7 +61,7 @@ def inverse_problem(
     for k, (model, own) in enumerate(zip(models, data)):
         grid = TimeGrid(0.0, model.end, Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS))
         # Only the reduced model follows what varies in time. On an interval it is also the faster.
-        is_reduced = settings.varies == "t" or model.problem.uses_data
+        is_reduced = settings.varies_in_time or model.problem.uses_data
         if isinstance(own, Series):
             spikes = outliers.spikes(own) if settings.robust else None
             observations.append(SeriesObservation(model, own, spikes))
@@ -74,23 +75,34 @@ def inverse_problem(
         solver = Reduced if is_reduced else FullSpace
         forwards.append(solver(grid, observations[-1].probes, options, solves=solves))
     context = Context(models, screened, knots, settings)
-    parameters = Parameters(context, _shape(context, forwards), blocks_for(context))
+    shape = drift_shape(context, forwards, settings.varies)
+    parameters = Parameters(context, shape, blocks_for(context))
     noises = [each.first_noise for each in observations]
     return InverseProblem(parameters, forwards, observations, noises)
 
 
-def _shape(context: Context, forwards: Sequence[ForwardModel]) -> Shape:
-    model, settings = context.models[0], context.settings
+def drift_shape(context: Context, forwards: Sequence[ForwardModel], varies: str) -> Shape:
+    """Make the drift's block, for a drift or a factor that varies in "x", in "t" or in "none"."""
+    model, constraints, along = (
+        context.models[0],
+        context.settings.constraints,
+        context.settings.along,
+    )
     if model.space.dimension > 1:
-        return VectorField(model, settings.constraints, settings.varies)
-    if settings.varies == "t":
-        return VaryingInTime(model, drift_knots(context, forwards))
-    if settings.varies == "none":
-        return Constant(model)
-    return PiecewiseLinear(model, settings.constraints.closed)
+        return (
+            AlongField(model, varies, along) if along else VectorField(model, constraints, varies)
+        )
+    shape: Shape
+    if varies == "t":
+        shape = VaryingInTime(model, _drift_knots(context, forwards))
+    elif varies == "none":
+        shape = Constant(model)
+    else:
+        shape = PiecewiseLinear(model, constraints.closed)
+    return AlongLine(model, shape, along) if along else shape
 
 
-def drift_knots(context: Context, forwards: Sequence[ForwardModel]) -> Floats:
+def _drift_knots(context: Context, forwards: Sequence[ForwardModel]) -> Floats:
     """Return knots that span all experiments, as close as those of the densest series."""
     begin, end = min(each.grid.begin for each in forwards), max(each.grid.end for each in forwards)
     densest = min(context.knots.values(), key=lambda each: each[1] - each[0])
@@ -100,11 +112,18 @@ def drift_knots(context: Context, forwards: Sequence[ForwardModel]) -> Floats:
     return np.linspace(begin, end, count + 1)
 
 
+def beginning(model: DiscreteModel, data: Observations | Series) -> float:
+    """Return the time from which an experiment is solved."""
+    if isinstance(data, Series) and model.problem.initial_from == "data":
+        return float(data.times[0])
+    return 0.0
+
+
 def _steps_and_knots(
     model: DiscreteModel, series: Series, settings: BayesSettings
 ) -> tuple[TimeGrid, Floats]:
     """Choose steps that end on the readings if those are even, and knots that they can resolve."""
-    begin = float(series.times[0]) if model.problem.initial_from == "data" else 0.0
+    begin = beginning(model, series)
     span = model.end - begin
     readings = max(round(span / series.pause), 1)
     default = readings * -(-FEWEST_STEPS // readings)

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE, mixed_half_width
+from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE, Functionals, mixed_half_width
 from fem_drift.bayes.inference.posterior import Posterior
+from fem_drift.bayes.parameters.along import AlongLine
 from fem_drift.bayes.parameters.block import Block
 from fem_drift.bayes.parameters.shapes import Jump
 from fem_drift.discrete.space import Space
@@ -53,6 +54,8 @@ class Band:
     Attributes:
         space: Where they live: on the problem's mesh, or on one of the time span.
         mean: On an interval, that of the drift.
+        factor: If the drift is a factor times something known, the mean of that factor.
+        factor_outline: If that varies on an interval, rows of knots, of it and of its band's ends.
         prior_weight: α, for a drift that varies.
         resolution: The width of the smallest feature that can show.
         outline: With jumps, which no ``Function`` keeps sharp: rows of x, the drift and the ends of
@@ -65,6 +68,8 @@ class Band:
     lower: fem.Function
     upper: fem.Function
     mean: Interval | None
+    factor: Interval | None
+    factor_outline: Floats | None
     unknowns: dict[str, FittedConstant]
     prior_weight: float | None
     resolution: float
@@ -84,6 +89,15 @@ def band_of(mixture: Mixture) -> Band:
     points, outline = _outline(mixture, jumps)
     space, is_line = shape.drift_space, shape.drift_space.dimension == 1
     mean, unknowns = _mean_and_unknowns(posterior)
+    of_factor = Interval(*np.divide(mean, shape.strength).tolist()) if shape.strength else None
+    factor_outline = None
+    if isinstance(shape, AlongLine):
+        mean = Interval(
+            *_of_rows(posterior, shape.speed * shape.mean_of_product(values)[None])[:, 0].tolist()
+        )
+        if shape.size > 1:
+            rows = shape.factor.rows(shape.knots, values) / shape.strength
+            factor_outline = np.vstack([shape.knots, _of_rows(posterior, rows)])
     freedom = iterate.laplace.freedom(iterate.weight)
     weight = iterate.weight / (iterate.laplace.sigma(iterate.weight) * shape.speed) ** 2
     drift, lower, upper = map(shape.function, [points] * 3, outline, ("drift", "lower", "upper"))
@@ -93,6 +107,8 @@ def band_of(mixture: Mixture) -> Band:
         lower=lower,
         upper=upper,
         mean=mean if is_line else None,
+        factor=of_factor,
+        factor_outline=factor_outline,
         unknowns=unknowns,
         prior_weight=weight * space.length**is_line
         if parameters.priors[0].scaled.shape[0]
@@ -102,6 +118,13 @@ def band_of(mixture: Mixture) -> Band:
         outline=np.vstack([points, outline]) if jumps else None,
         saturation=0.0 if is_line else freedom / shape.size,
     )
+
+
+def _of_rows(posterior: Posterior, rows: Functionals) -> Floats:
+    """Return some linear functions of the drift's parameters, and the ends of their intervals."""
+    parameters, theta = posterior.parameters, posterior.theta
+    values, rows = parameters.scaled(theta, rows @ parameters.drift(theta), rows)
+    return values + np.outer([0, -1, 1], posterior.half_widths(rows))
 
 
 def _outline(mixture: Mixture, jumps: Sequence[Jump]) -> tuple[np.ndarray, Floats]:

@@ -47,10 +47,12 @@ class Shape(Block):
         knots: Where on that mesh the parameters are the drift's values.
         components: How many of the drift's components are free.
         is_linear: Whether the drift, rather than the readings, is linear in the parameters.
+        strength: If the drift is a factor times something known, the root mean square of that.
     """
 
     name, is_linear, components = "drift", True, 1
     knots: Floats
+    strength: float | None = None
 
     def __init__(self, model: DiscreteModel) -> None:
         self.space = self.drift_space = model.space

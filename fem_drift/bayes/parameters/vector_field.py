@@ -80,7 +80,10 @@ class VectorField(Shape):
 
     @cached_property
     def _covariances(self) -> list[tuple[Floats, float]]:
-        return [*map(self._family.covariance, _CANDIDATES)]
+        return [*map(self._covariance, _CANDIDATES)]
+
+    def _covariance(self, kind: Matern) -> tuple[Floats, float]:
+        return self._family.covariance(kind)
 
     def truncated_variance(self, candidate: int) -> Floats:
         rest = 0.0 if self._is_uniform else self._covariances[candidate][1]

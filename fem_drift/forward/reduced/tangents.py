@@ -76,7 +76,8 @@ class Tangents:
                 first = slopes[0] @ system.start
             else:
                 first = system.first_generator[:, system.size + variation.addition]
-            first = first[:, None] * _hats(variation.knots, system.grid.times[:1])
+            begin = system.grid.times[:1]
+            first = first[:, None] * _hats(variation.knots, begin) * variation.modulation(begin)
         if system.starts_steady:
             self._latest[:, columns] = variation.scale * system.steady_response(first)
 
@@ -165,9 +166,10 @@ class Tangents:
         for course, active in zip(self._courses, knots):
             own, done = slice(done, done + len(active)), done + len(active)
             if course.addition is None:
-                middles = _hats(active, begin + (np.arange(count) + 0.5) * grid.step)
+                middles = begin + (np.arange(count) + 0.5) * grid.step
+                hats = _hats(active, middles) * course.modulation(middles)[:, None]
                 (effect,) = self._apply([self._by_amplitude], steps)
-                forced[:, :, own] = course.scale * effect * middles[:, None]
+                forced[:, :, own] = course.scale * effect * hats[:, None]
             else:
                 hats = course.scale * _hats(active, stage_times)
                 staged = scheme.stage_values(hats).reshape(count, scheme.stages, -1)

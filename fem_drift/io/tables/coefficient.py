@@ -79,6 +79,12 @@ class Tabulated(Formula):
         self.origin = replace(table.origin, spikes=spikes)
         self.gaps = self._gaps(start, stop)
 
+    @property
+    def logged_times(self) -> Floats:
+        """The times of the rows, if there are so many that a logger must have written them."""
+        is_log = self._variable == "t" and len(self._knots) >= _FEWEST_IN_A_LOG
+        return self._knots if is_log else np.empty(0)
+
     def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:
         """Find long stretches in an otherwise close series. A level one is taken to be meant."""
         wide = np.flatnonzero(np.diff(self._knots) > 0)
