@@ -1,28 +1,25 @@
 """The three subcommands. Each returns its exit status."""
 
-import hashlib
 import logging
 from argparse import Namespace
 from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_drift import limits, reconstruction
-from fem_drift.command import examples
+from fem_drift import limits
+from fem_drift.command import campaign, examples, fitting
 from fem_drift.command.console import Console
-from fem_drift.command.options import parse_drift, solving
 from fem_drift.command.simulation import simulate, write_data, write_readings
 from fem_drift.command.summary import summarise
 from fem_drift.data.samples import Samples
-from fem_drift.diagnostics.catalogue import COARSE_MESH
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, require_count
 from fem_drift.io import output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
-from fem_drift.io.staging import require_writable, staged
-from fem_drift.problem.statement import Problem, definition_of
-from fem_drift.results.result import Result, details_of
+from fem_drift.io.staging import checksum, require_writable, staged
+from fem_drift.problem.statement import Problem
+from fem_drift.results.result import details_of
 from fem_drift.results.truth import relative_error
 
 __all__ = ["example", "reconstruct", "simulate"]
@@ -31,8 +28,6 @@ logger = logging.getLogger(__name__)
 
 _COMM = MPI.COMM_WORLD
 _NOT_CONVERGED = 3
-#: The cells to try in turn, by dimension, while the drift is too rough for the mesh.
-_REFINEMENTS = {1: (400, 1600), 2: (64,), 3: (12,)}
 _MOST_CSV_ROWS = 1_000_000
 _CHECKSUMS = ".example"
 _OTHER_SHAPES = (
@@ -43,45 +38,15 @@ _OTHER_SHAPES = (
 
 def reconstruct(options: Namespace, console: Console) -> int:
     """Read the files, recover the drift, write the result, and print its summary."""
+    if options.each is not None:
+        return campaign.run(options, console, _COMM)
     file = ProblemFile(options.problem, _COMM)
-    problems = file.problems(options.cells, options.degree)
-    in_time = options.varies == "t" or options.along is not None
-    truth = None if options.truth is None else parse_drift("--truth", options.truth, file, in_time)
+    problems, truth = file.problems(options.cells, options.degree), fitting.truth_of(options, file)
     with collectively(_COMM):
-        require_writable(options.out, output.FILES, [*file.files, *options.data])
+        names = [*output.FILES, *output.tables_for(options.totals, options.compare)]
+        require_writable(options.out, names, [*file.files, *options.data])
         data = _read_data(options, file, problems)
-
-    names = (
-        "method",
-        "varies",
-        "crop",
-        "robust",
-        "incompressible",
-        "walls",
-        "no_slip",
-        "along",
-        "totals",
-        "compare",
-        "prior",
-        "smoothing",
-        "noise",
-        "tolerance",
-        "max_iterations",
-    )
-    keywords = {name: value for name in names if (value := getattr(options, name)) is not None}
-    keywords |= {"accelerate": not options.no_accelerate, **solving(options)}
-    if options.guess is not None:
-        keywords["guess"] = parse_drift("--guess", options.guess, file)
-    result = reconstruction.reconstruct(problems, data, **keywords)
-    is_ours = options.cells is None and not file.has_mesh
-    for cells in _REFINEMENTS[file.dimension] if is_ours else ():
-        if not _wants_cells(result):
-            break
-        logger.info("Refining to %d cells", cells)
-        finer = reconstruction.reconstruct(file.problems(cells, options.degree), data, **keywords)
-        if not finer.converged:
-            break
-        result = finer
+    result = fitting.fit(options, file, problems, data)
 
     logger.info("Writing the result")
     output.write_result(result, options.out, truth=truth)
@@ -95,27 +60,16 @@ def reconstruct(options: Namespace, console: Console) -> int:
 
 def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:
     """Read one set of samples for each experiment. A lone series may span several files."""
-    needs_series = options.varies == "t" or options.totals is not None or options.compare
-    needs_series |= any(definition_of(each).uses_data for each in problems)
-    time = options.time or needs_series or None
-    is_series = time is not None or options.sensors is not None
+    reading = fitting.reading(options, file, problems)
+    is_series = reading["time"] is not None or options.sensors is not None
     groups = [options.data] if is_series and len(problems) == 1 else options.data
     if len(problems) != len(groups):
         raise InputError(
             f"{file.path} describes {len(problems)} experiment(s), but {len(options.data)} data "
             "file(s) were given. Give one file for each [[experiment]], in the same order, or "
-            "--sensors if the files are those of one series."
+            "--sensors if the files are those of one series, or --each file if they are sites."
         )
-    names = ("decimal", "sheet", "sensors", "date_format", "window")
-    reading = {name: getattr(options, name) for name in names}
-    return [
-        read_samples(paths, options.columns, dimension=file.dimension, time=time, **reading)
-        for paths in groups
-    ]
-
-
-def _wants_cells(result: Result) -> bool:
-    return any(finding.kind.name == COARSE_MESH for finding in details_of(result).findings)
+    return [read_samples(paths, **reading) for paths in groups]
 
 
 def example(options: Namespace, console: Console) -> int:
@@ -129,7 +83,7 @@ def example(options: Namespace, console: Console) -> int:
         require_writable(folder, [*names, *output.FILES], [])
         ours = _read_checksums(folder)
         for path in (folder / name for name in names):
-            if path.exists() and _checksum(path) not in ours:
+            if path.exists() and checksum(path) not in ours:
                 raise InputError(
                     f"{path} holds your own work, and would be overwritten. Choose another --out, "
                     "or use it with: fem-drift reconstruct"
@@ -149,13 +103,13 @@ def example(options: Namespace, console: Console) -> int:
             write_data(ProblemFile(problem, _COMM), truth, samples, exact, None)
         with collectively(_COMM):
             if _COMM.rank == 0:
-                ours |= {_checksum(scratch / name) for name in names}
+                ours |= set(filter(None, (checksum(scratch / name) for name in names)))
                 (scratch / _CHECKSUMS).write_text("\n".join(sorted(ours)) + "\n")
     _COMM.barrier()
     console.say(f"{'Wrote':9}{folder / names[0]} and {folder / names[1]}, for you to edit")
     inputs = {"problem": folder / names[0], "data": [folder / names[1]], "out": folder}
     unset = dict.fromkeys(("columns", "decimal", "sheet", "noise", "crop"))
-    unset |= dict.fromkeys(("time", "sensors", "window", "date_format"))
+    unset |= dict.fromkeys(("time", "sensors", "window", "date_format", "each"))
     varies = options.varies or ("t" if is_series else None)
     inputs |= {"varies": varies, "truth": None if is_series and varies != "t" else truth}
     return reconstruct(Namespace(**vars(options) | inputs | unset), console)
@@ -179,8 +133,3 @@ def _read_checksums(folder: Path) -> set[str]:
     """Read the checksums of what earlier examples wrote here. Any other file is the user's."""
     path = folder / _CHECKSUMS
     return set(path.read_text(errors="replace").split()) if path.is_file() else set()
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

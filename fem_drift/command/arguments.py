@@ -56,7 +56,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         type=Path,
         nargs="+",
         metavar="DATA",
-        help="text, .xlsx or .npy; one per experiment, or those of one series",
+        help="text, .xlsx or .npy; one per experiment, those of one series, or those of the sites",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the result")
     add(
@@ -69,6 +69,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     add("--noise", type=float, metavar="SIGMA", help="the data's standard deviation, if known")
     add("--truth", metavar="EXPR", help="a known drift, to draw and to report the error against")
     add("--crop", action="store_true", help="leave out samples outside the domain")
+    add(
+        "--each",
+        metavar="file|COLUMN",
+        help="one site for each file, or for each value in a column: a folder each, and sites.csv",
+    )
     add = reconstruct.add_argument_group("series of readings over time").add_argument
     add("--time", metavar="COLUMN", help="the column of times, or DATE,TIME; found if it has dates")
     add("--sensors", metavar="X,X,...", help="the position of each column of readings, in order")

@@ -9,10 +9,12 @@ from fem_drift.data.samples import Samples, with_origin
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.data.window import Window
 from fem_drift.errors import InputError, about, require_count
+from fem_drift.io.sites import Sources
 from fem_drift.io.tables.columns import Choice
-from fem_drift.io.tables.reader import read_table
+from fem_drift.io.tables.reader import read_excerpt, read_table
 from fem_drift.io.tables.request import Request
 from fem_drift.io.tables.series.reader import read_series
+from fem_drift.io.tables.series.sheet import FileRows
 
 #: A longer array stays out of memory, and one row hardly moves the fit to so many.
 _MOST_MAPPED_ROWS_SEARCHED = 100_000
@@ -63,18 +65,23 @@ def read_samples(
         raise InputError("name at least one file, and each only once.")
     time = None if time is False else time
     request = Request(columns, dimension, decimal, sheet, time, sensors, date_format, window)
-    if time is not None or sensors is not None:
+    return read_sources(dict.fromkeys(paths), request)
+
+
+def read_sources(paths: Sources, request: Request) -> Samples:
+    """Read some files, or one site's rows in them, as ``read_samples`` does."""
+    if request.time is not None or request.sensors is not None:
         return read_series(paths, request)
-    if len(paths) > 1 or window is not None or date_format is not None:
+    if len(paths) > 1 or request.window is not None or request.date_format is not None:
         raise InputError(
             "several files, --window and --date-format are for a series. Name its column of times "
             "with --time, or its positions with --sensors."
         )
-    return _read_profile(paths[0], request)
+    return _read_profile(*next(iter(paths.items())), request)
 
 
-def _read_profile(path: Path, request: Request) -> Samples:
-    table = read_table(path, request)
+def _read_profile(path: Path, excerpt: FileRows | None, request: Request) -> Samples:
+    table = read_excerpt(path, excerpt, request) if excerpt else read_table(path, request)
     values, count = table.values, table.dimension
     points = values[:, 0] if count == 1 else values[:, :count]
     noise = values[:, count + 1] if values.shape[1] > count + 1 else None

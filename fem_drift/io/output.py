@@ -74,6 +74,11 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
             path.unlink(missing_ok=True)
 
 
+def tables_for(totals: str | None, compare: bool) -> list[str]:
+    """Name the files that these arguments of ``reconstruct`` add to ``FILES``."""
+    return [f"{name}.csv" for name, is_asked in zip(_TABLES, (totals, compare)) if is_asked]
+
+
 def _outdated_tables(folder: Path, kept: Collection[str]) -> list[Path]:
     """List the tables that an earlier result wrote into a folder, and that the new one lacks."""
     try:

@@ -1,6 +1,7 @@
 """Write files whole or not at all."""
 
 import contextlib
+import hashlib
 import os
 import shutil
 import signal
@@ -40,6 +41,15 @@ def require_writable(folder: Path, names: Collection[str], inputs: Collection[Pa
                     f"{target} is an input, and would be overwritten. Choose another place for "
                     "--out, or rename it."
                 )
+
+
+def checksum(path: Path) -> str | None:
+    """Return the SHA-256 of a regular file, or ``None`` if there is none to read."""
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
 
 
 @contextlib.contextmanager

@@ -82,7 +82,7 @@ class Tabulated(Formula):
     @property
     def logged_times(self) -> Floats:
         """The times of the rows, if there are so many that a logger must have written them."""
-        is_log = self._variable == "t" and len(self._knots) >= _FEWEST_IN_A_LOG
+        is_log = self._variable == "t" and len(self._knots) >= FEWEST_IN_A_LOG
         return self._knots if is_log else np.empty(0)
 
     def _gaps(self, start: float, stop: float) -> list[tuple[float, float]]:

@@ -31,6 +31,7 @@ from fem_drift.io.tables.columns import (
 from fem_drift.io.tables.layouts import Contents
 from fem_drift.io.tables.request import Request
 from fem_drift.io.tables.series.reader import read_dated
+from fem_drift.io.tables.series.sheet import FileRows
 from fem_drift.io.tables.stacking import Runs, find_runs, may_label_runs
 
 #: A longer file goes to NumPy's reader, which is far faster, if these first bytes look regular.
@@ -144,6 +145,12 @@ def read_table(path: Path, request: Request) -> Table:
 def _shows_a_date(head: bytes) -> bool:
     """Look quickly for a date, to spare a table of plain numbers a second reading."""
     return bool(_DATE.search("\n".join(decoding.lines_of(head))))
+
+
+def read_excerpt(path: Path, excerpt: FileRows, request: Request) -> Table:
+    """Read some rows of a file as ``read_table`` reads all of them."""
+    with about(path):
+        return _read_rows(path, Contents(excerpt.rows, excerpt.delimiter), request).complete()
 
 
 def _table(

@@ -1,6 +1,6 @@
 """Read a series from one file or several."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from fem_drift.io.tables.series.cleaning import clean, without_impossible
 from fem_drift.io.tables.series.headers import Position
 from fem_drift.io.tables.series.record import SensorRecord
 from fem_drift.io.tables.series.sensors import Layout
-from fem_drift.io.tables.series.sheet import Sheet, load_sheet, require_few_enough
+from fem_drift.io.tables.series.sheet import FileRows, Sheet, load_sheet, require_few_enough
 from fem_drift.io.tables.series.stamps import lacks_times_of_day, read_stamps, time_columns
 
 #: A shorter table may be typed by hand, with a pulse that is meant, or a date twice for a jump.
@@ -33,17 +33,17 @@ class _File(NamedTuple):
     stamps: Stamps
 
 
-def read_series(paths: Sequence[Path], request: Request) -> Samples:
+def read_series(paths: Mapping[Path, FileRows | None], request: Request) -> Samples:
     """Read the readings of all files, and sort them by time and position.
 
     Args:
-        paths: The files, in the order of ``request.sensors``.
+        paths: The files, in the order of ``request.sensors``, each with any excerpt to read.
         request: What the user said of them.
 
     Raises:
         InputError: If a file is unreadable or ambiguous, or the files do not go together.
     """
-    sheets = [sheet for path in paths for sheet in _sheets(path, request)]
+    sheets = [sheet for path, rows in paths.items() for sheet in _sheets(path, rows, request)]
     choices, request = _share_out_columns(sheets, request)
     files = [_open(sheet, request._replace(columns=choice)) for sheet, choice in choices]
     _settle_zones(files)
@@ -115,10 +115,10 @@ def read_dated(path: Path, request: Request) -> tuple[SensorRecord, Origin] | No
     )
 
 
-def _sheets(path: Path, request: Request) -> list[Sheet]:
+def _sheets(path: Path, excerpt: FileRows | None, request: Request) -> list[Sheet]:
     """Load the table of a file, or the tables that stand side by side in it."""
     with about(path):
-        sheet = load_sheet(path, request)
+        sheet = load_sheet(path, request, excerpt)
     blocks = sensors.side_by_side(sheet)
     if request.time is None or request.time is True:
         return blocks

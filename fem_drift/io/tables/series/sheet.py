@@ -8,6 +8,7 @@ from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from statistics import mode
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def require_few_enough(readings: int) -> None:
         )
 
 
-class _Kinds:
+class Kinds:
     """Tells what cells hold, and remembers it: the survey asks about each many times."""
 
     def __init__(self, date_format: str | None) -> None:
@@ -82,12 +83,33 @@ class _Kinds:
         return self.is_number(cell) or self.is_date(cell) or self.is_clock(cell)
 
 
-def load_sheet(path: Path, request: Request) -> "Sheet":
-    """Read a text table or a workbook."""
-    kinds, mark = _Kinds(request.date_format), request.mark
+class FileRows(NamedTuple):
+    """The rows of a file, or those of one site in it.
+
+    Attributes:
+        delimiter: What parts the cells; ``None`` is any run of spaces, and "" a workbook's grid.
+        notes: What was left out, in sentences for the summary.
+    """
+
+    rows: list[Row]
+    delimiter: str | None
+    notes: tuple[str, ...] = ()
+
+
+def load_sheet(path: Path, request: Request, excerpt: FileRows | None = None) -> "Sheet":
+    """Read a text table or a workbook, or take an excerpt of it that has been read."""
+    kinds = Kinds(request.date_format)
+    rows, delimiter, notes = excerpt or load_rows(path, request.sheet, kinds)
+    table = Sheet(path, rows, delimiter, request.mark, kinds)
+    table.notes = notes
+    return table
+
+
+def load_rows(path: Path, sheet: str | None, kinds: Kinds) -> FileRows:
+    """Split a text table or a workbook into rows of cells, without any damaged lines."""
     raw = decoding.read_bytes(path, _MOST_BYTES)
     if workbook.is_workbook(raw):
-        return Sheet(path, workbook.rows_of(raw, request.sheet, kinds.is_datum), "", mark, kinds)
+        return FileRows(workbook.rows_of(raw, sheet, kinds.is_datum), "")
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
     lines = decoding.lines_of(raw, may_be_damaged=True)
@@ -97,11 +119,11 @@ def load_sheet(path: Path, request: Request) -> "Sheet":
         lines[k] = ""
     lines = [line if line[:1].isdigit() and "s" not in line else _plain(line) for line in lines]
     delimiter = delimited.delimiter_of(lines, kinds.is_datum)
-    table = Sheet(path, delimited.rows_of(lines, delimiter), delimiter, mark, kinds)
-    if damaged:
-        first = damaged[0] + 1
-        table.notes = (f"{len(damaged):,} damaged line(s) were left out, from line {first} on.",)
-    return table
+    notes = [
+        f"{len(damaged):,} damaged line(s) were left out, from line {first + 1} on."
+        for first in damaged[:1]
+    ]
+    return FileRows(delimited.rows_of(lines, delimiter), delimiter, tuple(notes))
 
 
 def _plain(line: str) -> str:
@@ -127,7 +149,7 @@ class Sheet:
     """
 
     def __init__(
-        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None, kinds: _Kinds
+        self, path: Path, rows: list[Row], delimiter: str | None, mark: str | None, kinds: Kinds
     ) -> None:
         self.path, self._delimiter, self._mark, self._kinds = path, delimiter, mark, kinds
         data = (row for row in delimited.spread_of(rows) if not row.is_comment)
