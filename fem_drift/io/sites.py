@@ -16,8 +16,8 @@ Sources: TypeAlias = dict[Path, FileRows | None]
 
 #: What the campaign itself writes beside the sites' folders.
 TABLE, FIGURE = "sites.csv", "sites.png"
-#: Signs that could lead out of a folder or hide one, or that some system does not allow in a name.
-_UNSAFE = re.compile(r"[^\w .,+()=@#&-]|^[. ]|[. ]$")
+#: Signs that could lead out of a folder, hide one, start a formula, or not be allowed in a name.
+_UNSAFE = re.compile(r"[^\w .,+()=@#&-]|^[. =+@-]|[. ]$")
 #: Well within the 255 that file systems allow.
 _MOST_BYTES = 120
 
