@@ -16,6 +16,7 @@ EXPECTED = {
     "own_mesh": (r"error (\S+),|(\d+) warnings", [(0, 5e-3), (0, 0)]),
     "paper": (r"error (\S+)|(\d+) without", [(0, 3e-4)] * 4 + [(0, 0.22), (2, 100)] * 4),
     "cylinder": (r"error (\S+),|(\d+) warnings", [(0, 0.05), (0, 0)]),
+    "tracer": (r"(?:velocity|dispersivity) (\S+)", [(2.47, 2.53), (0.54, 0.66)] * 2),
     "streambed": (
         r"error (\S+),|covers (\d+)|conductivity (\d\S+)|offset is (\S+)",
         [(0, 0.04), (88, 100), (0, 0.04), (88, 100), (1.47, 1.53)]

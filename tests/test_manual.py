@@ -47,7 +47,7 @@ def shell(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/streambed.md", "docs/flows.md"]
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("tutorial", "streambed", "tracer", "flows"))]
 )
 def test_every_block_runs_and_prints_what_the_page_shows(page, shell, tmp_path):
     printed = None

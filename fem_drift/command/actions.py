@@ -6,6 +6,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fem_drift import limits
 from fem_drift.command import campaign, examples, fitting
 from fem_drift.command.console import Console
@@ -14,7 +16,7 @@ from fem_drift.command.summary import summarise
 from fem_drift.data.samples import Samples
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, require_count
-from fem_drift.io import output
+from fem_drift.io import expressions, output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import checksum, require_writable, staged
@@ -78,7 +80,7 @@ def example(options: Namespace, console: Console) -> int:
     is_series = options.name == examples.STREAMBED
     truth = examples.FLOOD if is_series else examples.EXAMPLES[options.name].drift
     data = "data.npy" if (options.samples or 0) > _MOST_CSV_ROWS else "data.csv"
-    names = "problem.toml", "logger.csv" if is_series else data
+    names = ["problem.toml", *(["logger.csv", "gradient.csv"] if is_series else [data])]
     with collectively(_COMM):
         require_writable(folder, [*names, *output.FILES], [])
         ours = _read_checksums(folder)
@@ -93,8 +95,9 @@ def example(options: Namespace, console: Console) -> int:
     if options.noise is None:
         exact.noise = examples.NOISE if is_series else 0.0
     with staged(_COMM, folder) as scratch:
-        problem, samples = (scratch / name for name in names)
+        problem, samples = (scratch / name for name in names[:2])
         if is_series:
+            _write_text(scratch / names[2], _gradient_text())
             _write_text(problem, examples.RIVER)
             river = ProblemFile(problem, _COMM)
             write_readings(river, samples, _for_the_logger(exact), examples.OFFSETS)
@@ -113,6 +116,14 @@ def example(options: Namespace, console: Console) -> int:
     varies = options.varies or ("t" if is_series else None)
     inputs |= {"varies": varies, "truth": None if is_series and varies != "t" else truth}
     return reconstruct(Namespace(**vars(options) | inputs | unset), console)
+
+
+def _gradient_text() -> str:
+    """Return the file of the piezometers beside the streambed's logger, with a row each hour."""
+    hours, (flood,) = np.arange(14 * 24 + 1), expressions.parse(examples.FLOOD, ["t"])
+    gradients = flood.along("t", np.zeros(1))(hours / 24) / examples.HYDRAULIC_CONDUCTIVITY
+    dates = np.datetime64("2024-06-01T00:00") + hours.astype("timedelta64[h]")
+    return "date,gradient\n" + "".join(map("{},{:.5f}\n".format, dates, gradients))
 
 
 def _write_text(path: Path, text: str) -> None:

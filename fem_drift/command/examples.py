@@ -46,6 +46,8 @@ FLOOD = "-0.1 + 0.6*exp(-((t - 6)/1.2)^2)"
 SENSORS, READINGS, NOISE = "0,0.05,0.1,0.2,0.3", 14 * 96 + 1, 0.02
 #: What each of its sensors adds to the true temperature, in K.
 OFFSETS = (0.04, -0.06, 0.08, -0.05, 0.02)
+#: In m/day: the flood over the head gradient that the example's piezometers log.
+HYDRAULIC_CONDUCTIVITY = 5.0
 
 _SAND = """\
 [units]

@@ -5,13 +5,13 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.integrate import cumulative_trapezoid
+from test_derivatives import check_against_the_plain_solve, check_derivatives
 
 import fem_drift as fd
 from beds import DEPTHS, TIMES, bed, fit, flood, flooded, grid, holds, noise, periodic, score
 from engine import inverse_problem
 from fem_drift.bayes.parameters import modes
 from support import SELF, line, square_space
-from test_derivatives import check_against_the_plain_solve, check_derivatives
 
 FLOOD = "0.1 + 0.4*exp(-((t - 3)/0.8)^2)"
 READINGS = (flooded() + noise((len(TIMES), len(DEPTHS)))).ravel()
