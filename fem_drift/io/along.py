@@ -20,13 +20,15 @@ from fem_drift.io import expressions
 from fem_drift.io.problem_clock import clock_for
 from fem_drift.io.problem_entries import Entries
 from fem_drift.io.tables.coefficient import Ranges, Tabulated
+from fem_drift.io.tables.series.headers import length_unit_in, time_unit_in
 from fem_drift.problem.definition import Definition
 from fem_drift.problem.known_drift import KnownDrift, known_drift
+from fem_drift.problem.units import Units
 
 Along: TypeAlias = Coefficient | str | PathLike[str] | Mapping[str, Any]
 
 #: No expression ends in a dot and letters, as a file's name does.
-_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]+$")
+_SUFFIX = re.compile(r"\.[A-Za-z]+$")
 _UNIT = re.compile(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]\s*$")
 #: How a header says that its column has no unit, as in [-] or [m/m].
 _NO_UNIT = re.compile(r"(?i)[-–1]|(\w+) ?/ ?\1|dimensionless|unitless")
@@ -85,6 +87,7 @@ def read_along(
     entries.clock = clock_for(problem.start, problem.units, awaits_series=False)
     with collectively(space.comm):
         table = _table(entries, keys, ranges, series)
+        _require_units(table, problem.units)
     other = copy.copy(problem)
     other.files = (*problem.files, Path(keys["file"]))
     other.tables = (*problem.tables, *entries.tables.values())
@@ -120,3 +123,17 @@ def _table(
             "cannot be lined up. Give it a column of dates."
         )
     return table
+
+
+def _require_units(table: Tabulated, units: Units | None) -> None:
+    """Refuse a table whose header puts its times or positions in another unit than the problem."""
+    if units is None or table.origin.is_dated:
+        return
+    label, is_in_time = table.origin.labels[0], "t" in table.variables
+    stated = time_unit_in(label) if is_in_time else length_unit_in(label)
+    wanted = units.time if is_in_time else units.length
+    if stated and wanted and stated != wanted:
+        raise InputError(
+            f"along: the column {label!r} of {table.origin.path} is in {stated}, but the problem "
+            f"in {wanted}. Convert the column."
+        )

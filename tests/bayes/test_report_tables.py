@@ -109,6 +109,7 @@ def test_a_head_file_on_its_own_clock_gives_the_conductivity(command, tmp_path):
     [
         (("--along", "short.csv"), "runs from 2024-06-01 00:00"),
         (("--along", "undated.csv"), "Give it a column of dates"),
+        (("--along", "depths.csv"), "is in cm, but the problem in m"),
         (("--along", "absent.csv"), "absent.csv"),
         (("--along", "log.csv"), "Keys go in braces"),
         (("--varies", "t", "--totals", "week"), "at least a week, but this one spans 6 days"),
@@ -118,5 +119,6 @@ def test_a_head_file_on_its_own_clock_gives_the_conductivity(command, tmp_path):
 def test_refusals(words, message, command, tmp_path):
     head_file(tmp_path / "short.csv", TIMES[:-5])
     head_file(tmp_path / "undated.csv", TIMES, "t,gradient", stamps=list)
+    (tmp_path / "depths.csv").write_text("depth [cm],w\n0,1\n20,2\n")
     status, _, errors = command(*RUN, *words)
     assert status == 2 and message in errors and not (tmp_path / "r").exists()
