@@ -31,7 +31,7 @@ def step_response(t: np.ndarray) -> np.ndarray:
 domain = mesh.create_interval(MPI.COMM_WORLD, 60, [0, 1.5 * LENGTH])
 V = fem.functionspace(domain, ("Lagrange", 2))
 t, beta = fem.Constant(domain, 0.0), fem.Constant(domain, 1.0)
-times, random = np.arange(1, 41) / 2, np.random.default_rng(0)
+times, random = np.arange(1, 41) / 2, np.random.default_rng(1)
 figure = Figure(figsize=(7, 3.8), layout="constrained")
 axes = figure.subplots()
 

@@ -132,6 +132,13 @@ class _Campaign:
 
         if self._table is None:
             return self._options.along
+        columns = self._table.get("columns", [])
+        columns = columns if isinstance(columns, list) else str(columns).split(",")
+        if name.isdecimal() and _SITE in (str(each).strip() for each in columns):
+            raise InputError(
+                f"in --along, the name {name} would be taken for a column's number. Head the "
+                f"columns like 'well {name}', and ask for 'well {_SITE}'."
+            )
         return {key: filled(value) for key, value in self._table.items()}
 
     def _fingerprint(self, name: str, along: Any) -> str:

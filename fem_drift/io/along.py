@@ -95,7 +95,7 @@ def read_along(
     return replace(
         known_drift(problem, [table], times),
         name=Path(keys["file"]).name,
-        unit=unit[1] if unit and not _NO_UNIT.fullmatch(unit[1]) else None,
+        unit=None if unit is None else "" if _NO_UNIT.fullmatch(unit[1]) else unit[1],
         logged=table.logged_times,
     ), other
 

@@ -30,7 +30,7 @@ class KnownDrift:
             linear between them.
         is_uniform: Whether it is the same everywhere on an interval.
         name: What the user called it, if it was an expression or a file.
-        unit: That of w, if a table's header gives one.
+        unit: That of w, if a table's header gives one. It is empty for a pure number.
         logged: The times of the rows of a logger's table.
     """
 

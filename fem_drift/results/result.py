@@ -130,10 +130,13 @@ class Details:
 
     @property
     def factor_unit(self) -> str | None:
-        """That of the drift, over any that the header of its known part gives."""
+        """That of the drift, over that of its known part."""
         if self.along is None or self.drift_unit is None:
             return None
-        return self.drift_unit + f" per {self.along.unit}" * bool(self.along.unit)
+        unit = self.along.unit
+        if unit is None:  # a course in time that drives water through a bed is a head gradient
+            unit = "" if self.is_heat and self.along.course is not None else "unit of along"
+        return self.drift_unit + f" per {unit}" * bool(unit)
 
     @property
     def direction(self) -> str:
@@ -181,8 +184,7 @@ class Result:
         mean_drift: From that method on an interval, the drift's mean as ``value``, with the
             ``lower`` and ``upper`` end of its 95% interval.
         factor: The same for the factor of ``along``, or for its mean if it varies.
-        factor_unit: Its unit, if the problem has units. ``along`` counts as a pure number, unless
-            the header of its table gives a unit.
+        factor_unit: Its unit, if the problem has units: that of the drift over that of ``along``.
         unknowns: The same for each of the problem's unknowns, by name; for a field, of its level.
         fields: For each unknown field, ``value``, ``lower`` and ``upper`` as ``Function``s.
         sensor_errors: For each sensor in order, its ``position``, and its ``offset``, ``shift`` and

@@ -1,5 +1,6 @@
 """Split a table that holds several sites by the column that names them."""
 
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -53,6 +54,9 @@ def split_by(
                     f"line {row.line} has readings, but no name in the column {column!r}. Write "
                     "the site's name in every row."
                 )
+        for name, (first, *others) in list(sites.items()):
+            if not others and footers.is_summary(first):
+                del sites[name]
         _require_clear_names(sites, remarks, header, index)
     for rows in sites.values():
         for row in rows:
@@ -62,12 +66,12 @@ def split_by(
 
 def _text(cell: Cell) -> str:
     """Return a cell as a spreadsheet shows it, where the site 7 is not 7.0."""
-    return f"{cell:.15g}" if isinstance(cell, float) else cell
+    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", cell)
 
 
 def _find_header(rows: list[Row], column: str) -> tuple[int, int]:
     """Return the number of the row of names, and that of a column in it."""
-    wanted, found = column.strip().casefold(), []
+    wanted, found = _text(column).strip().casefold(), []
     for k, row in enumerate(rows[:_MOST_HEADER_ROWS]):
         names = [_text(cell).casefold() for cell in row.cells]
         if wanted in names:
