@@ -293,6 +293,22 @@ def check_a_krylov_projection():
     assert together.warnings == alone.warnings
 
 
+def check_a_factor_along_something_known():
+    def factors(comm):
+        x, t = np.tile([0.3, 0.6], 20), np.repeat(np.linspace(0.05, 1, 20), 2)
+        boundary = [fd.Value(0, "left"), fd.Value(1, "right")]
+        problem = fd.Problem(line(10, comm=comm), initial=lambda x: x[0], boundary=boundary)
+        samples = fd.Samples(x, x - 0.1 * t, times=t)
+        in_time = fd.reconstruct(problem, samples, along="t")
+        points = np.random.default_rng(0).random((40, 2))
+        problem = fd.Problem(square_space(4, comm=comm), boundary=boundary, final_time=np.inf)
+        samples = fd.Samples(points, points[:, 0] ** 1.5)
+        in_space = fd.reconstruct(problem, samples, along="1 - x, 0", varies="none")
+        return [*in_time.factor.values(), *in_space.factor.values()]
+
+    assert factors(WORLD) == pytest.approx(factors(MPI.COMM_SELF), rel=1e-5)
+
+
 def check_a_loop_frees_its_communicators():
     def loop(count):
         for _ in range(count):

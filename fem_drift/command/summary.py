@@ -185,16 +185,19 @@ def _sensors(result: Result) -> str:
         if sizes := [abs(each[kind]["value"]) for each in result.sensor_errors if kind in each]:
             parts.append(f"{kind}s up to {_sensor_error(details, kind, max(sizes))}")
     words = [f"fitted {', '.join(parts)} (see report.json)"] * bool(parts)
-    if (effects := details.flaw_effects) and result.mean_drift:
+    if (effects := details.flaw_effects) and (moved := result.factor or result.mean_drift):
+        name, unit = "mean", details.drift_unit
+        if result.factor:
+            name, unit = "factor", result.factor_unit
         keys = {"offset": "offset", "shift": "position"}
         moves = [
-            f"by {each['effect']:.2g} {details.drift_unit or ''}".strip()
+            f"by {each['effect']:.2g} {unit or ''}".strip()
             + f" if one sensor's {keys[kind]} were wrong by "
             + _sensor_error(details, kind, each["size"])
             for kind, each in effects.items()
         ]
-        words.append(f"the mean could move {', and '.join(moves)}")
-        reach = result.mean_drift["upper"] - result.mean_drift["value"]
+        words.append(f"the {name} could move {', and '.join(moves)}")
+        reach = moved["upper"] - moved["value"]
         if large := [keys[kind] for kind, each in effects.items() if each["effect"] > reach]:
             words.append(f"that exceeds its interval, so add {' and '.join(large)} to [sensors]")
     return "; ".join(words)

@@ -65,17 +65,19 @@ def compare(posterior: Posterior) -> Table:
 
 
 def _coefficients(model: DiscreteModel, stretch: float) -> np.ndarray:
-    """Return the position, D and θ at the quadrature points of all ranks, as rows in order."""
+    """Return the position, D, θ and β at the quadrature points of all ranks, as rows in order."""
     space = model.space
-    own = np.column_stack([space.quadrature.x[0], model.diffusivity * stretch**2, model.capacity])
+    diffusivity = model.diffusivity * stretch**2
+    dispersivity = 0 * diffusivity if model.dispersivity is None else model.dispersivity * stretch
+    own = np.column_stack([space.quadrature.x[0], diffusivity, model.capacity, dispersivity])
     return np.unique(parallel.joined(space.comm, own), axis=0).T
 
 
 def _bed_between(coefficients: np.ndarray, day: float, start: float, stop: float) -> classical.Bed:
     """Average the coefficients between two sensors, as for layers in series."""
     x, between = coefficients[0], np.linspace(start, stop, 201)
-    diffusivity, capacity = (np.interp(between, x, each) for each in coefficients[1:])
-    return classical.Bed(day / np.mean(1 / diffusivity), capacity.mean())
+    diffusivity, capacity, beta = (np.interp(between, x, each) for each in coefficients[1:])
+    return classical.Bed(day / np.mean(1 / diffusivity), capacity.mean(), beta.mean())
 
 
 def _facts(columns: dict[str, np.ndarray]) -> dict[str, Any]:

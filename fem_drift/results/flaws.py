@@ -20,7 +20,11 @@ _OFFSET_SHARE, _SHIFT_SHARE = 0.01, 0.01
 
 
 def effects(estimate: BayesEstimate, model: DiscreteModel) -> dict[str, dict[str, float]]:
-    """For the errors that were not fitted, give a usual ``size`` and its ``effect`` on the mean."""
+    """For the errors that were not fitted, give a usual ``size`` and its ``effect``.
+
+    That is on the mean drift, or on the factor if the drift is one times something known.
+    """
+    unit = model.speed / (estimate.mixture[0][0].parameters.shape.strength or 1)
     problem, found = model.problem, dict[str, dict[str, float]]()
     metres = problem.is_heat and problem.units and problem.units.metres
     for k, diagnosis in estimate.diagnoses.items():
@@ -28,9 +32,7 @@ def effects(estimate: BayesEstimate, model: DiscreteModel) -> dict[str, dict[str
         shift = _SHIFT / metres if metres else _SHIFT_SHARE * model.space.length
         kinds = ("offset", offset, diagnosis.per_offset), ("shift", shift, diagnosis.per_shift)
         for kind, size, slope in kinds:
-            if slope and (effect := size * slope * model.speed) > found.get(kind, {}).get(
-                "effect", 0
-            ):
+            if slope and (effect := size * slope * unit) > found.get(kind, {}).get("effect", 0):
                 found[kind] = {"size": size, "effect": effect}
     return found
 

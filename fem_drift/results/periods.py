@@ -82,9 +82,9 @@ def _on_calendar(period: str, calendar: Calendar, span: Floats) -> Periods:
     shift = _MONDAY * (period == "week")
     # A last reading at midnight opens no further period.
     dates = calendar.dates(span) - np.array([0, 1], dtype="timedelta64[s]")
-    first, last = (dates - shift).astype(f"datetime64[{PERIODS[period][0]}]")
-    step = np.ones((), f"timedelta64[{PERIODS[period][0]}]")
-    starts = np.arange(first, last + 2 * step, step)
+    unit = f"datetime64[{PERIODS[period][0]}]"
+    first, last = (dates - shift).astype(unit).astype(np.int64)
+    starts = np.arange(first, last + 2).astype(unit)
     edges, names = starts.astype("datetime64[D]") + shift, starts[:-1].astype(str)
     if period == "week":
         names = np.array([f"{monday:%G-W%V}" for monday in edges[:-1].tolist()])

@@ -33,15 +33,12 @@ def steady(drift, x):
 def test_the_derivatives_with_dispersion_and_a_flow_that_turns(along, varies):
     x, t = grid(np.arange(100) / 48)
     samples, random = fd.Samples(x, periodic(0.1, x, t), times=t), np.random.default_rng(0)
-    stated = bed(V=line(10, ends=(0, 0.2)), initial="steady", **DISPERSION)
+    stated = bed(V=line(10, ends=(0, 0.2)), initial="steady", dispersivity=0.02)
     problem = inverse_problem(stated, samples, along=along, varies=varies)
     theta = 0.01 * random.standard_normal(problem.parameters.size)
     theta[: problem.parameters.shape.size] -= 2
     check_derivatives(problem, theta, random, 2e-3)
     check_against_the_plain_solve(problem, theta, 1e-4)
-
-
-DISPERSION = {}
 
 
 def test_a_head_gradient_gives_the_conductivity_and_the_flux():

@@ -62,7 +62,13 @@ def test_ranks_share_the_sites_and_a_later_run_keeps_what_still_holds(command, t
 
 
 def test_names_in_a_column_stay_text_and_inside_and_find_their_own_tables(command, tmp_path):
-    rows = lines(2, "north,") + lines(-1, '"=../a, b",') + lines(1, "link,") + lines(1, "2,") + "Total,3,4\n"
+    rows = (
+        lines(2, "north,")
+        + lines(-1, '"=../a, b",')
+        + lines(1, "link,")
+        + lines(1, "2,")
+        + "Total,3,4\n"
+    )
     (tmp_path / "all.csv").write_text("Site,x,u\n" + rows)
     (tmp_path / "w.csv").write_text('x,north,"=../a, b"\n0,4,0.5\n1,4,0.5\n')
     (tmp_path / "out").mkdir()
@@ -70,7 +76,9 @@ def test_names_in_a_column_stay_text_and_inside_and_find_their_own_tables(comman
     along = "--along", '{ file = "w.csv", columns = ["x", "{site}"] }'
     assert command("reconstruct", "p.toml", "all.csv", "--each", "site", *along, *OPTIONS)[0] == 2
     rows = table(tmp_path)
-    assert list(rows) == ["north", "'=../a, b", "link", "2"] and "is a link" in rows["link"]["message"]
+    assert (
+        list(rows) == ["north", "'=../a, b", "link", "2"] and "is a link" in rows["link"]["message"]
+    )
     assert "taken for a column's number" in rows["2"]["message"]
     assert float(rows["'=../a, b"]["factor"]) == pytest.approx(-2, abs=0.006)
     assert (tmp_path / "out" / rows["'=../a, b"]["folder"] / "drift.csv").exists()

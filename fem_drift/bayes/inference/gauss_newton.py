@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.inference.laplace import Laplace
+from fem_drift.bayes.inference.laplace import Laplace, Linearisation
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.parameters.priors import Prior
 from fem_drift.errors import SolveError
@@ -28,6 +28,9 @@ _LONGEST_STEP = 10.0
 #: Steps cut to less than this share of their length may follow a valley, for which so many full
 #: ones are then tried.
 _CRAWLING, _MOST_UPHILL = 0.3, 4
+#: The fixed priors are weighed with the σ of the fit before. If that was this many times larger,
+#: as after a leap to another basin, they hold the unknowns back and the fit has not converged.
+_STALE = 1.2
 #: A relative change below this shows in no figure.
 _INVISIBLE = 1e-3
 #: In 2-D and 3-D, or with flaws, a step costs dozens of solves. One that promises less than the
@@ -73,7 +76,10 @@ class GaussNewton:
 
     def at(self, theta: Floats, prior: Prior, weight: float | None = None) -> Iterate:
         """Linearise at some parameters. The default weight leaves the drift all but constant."""
-        laplace = self.problem.linearise(theta).under(prior, self.noise, weight)
+        return self._under(self.problem.linearise(theta), prior, weight)
+
+    def _under(self, point: Linearisation, prior: Prior, weight: float | None) -> Iterate:
+        laplace = point.under(prior, self.noise, weight)
         weight = laplace.stiffest if weight is None else weight
         self.noise = replace(self.noise, sigma=laplace.sigma(weight))
         return Iterate(laplace, weight)
@@ -99,6 +105,9 @@ class GaussNewton:
             variance = max(self.noise.sigma**2, (now + self.noise.floor) / self.noise.count)
             change = max(self.problem.parameters.relative_change(-step, start), np.abs(step).max())
             if promise <= settled * variance or change <= self.settings.tolerance:
+                if laplace.noise.sigma > _STALE * self.noise.sigma:
+                    fresh = self._under(point, laplace.prior, iterate.weight)
+                    return self.descend(fresh, settled, most_steps)
                 return replace(iterate, converged=True)
             length = None if self.is_spent else self._line_search(iterate, step, now, promise)
             is_crawling = has_valley and length is not None and length < _CRAWLING

@@ -54,8 +54,8 @@ def split_by(
                     f"line {row.line} has readings, but no name in the column {column!r}. Write "
                     "the site's name in every row."
                 )
-        for name, (first, *others) in list(sites.items()):
-            if not others and footers.is_summary(first):
+        for name, rows in list(sites.items()):
+            if len(rows) == 1 and footers.is_summary(rows[0]):
                 del sites[name]
         _require_clear_names(sites, remarks, header, index)
     for rows in sites.values():
