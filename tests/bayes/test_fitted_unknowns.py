@@ -198,14 +198,14 @@ def test_three_points_with_a_known_sigma_give_a_constant():
 
 
 def test_a_leap_to_another_basin_leaves_the_unknowns_free():
-    """The scan lands next to the best velocity here, with the σ of a drift of zero still in hand."""
+    """The scan lands next to the best velocity, with the σ of a drift of zero still in hand."""
     times = np.array([4.5, 6.5, 8.5, 12.5, 14.5, 20.5, 24.6])
 
     def effluent(t, v, beta):
         ahead, behind = (8 + np.outer([-1, 1], v * t)) / np.sqrt(4 * (0.036 + beta * v) * t)
         return (erfc(ahead) + np.exp(8 * v / (0.036 + beta * v)) * erfc(behind)) / 2
 
-    readings = effluent(times, 0.96, 0.45) + np.array([2, -2, 1, -3, 14, 0, 2]) / 100
+    readings = effluent(times, 0.94, 0.45) + np.array([2, -2, 1, -3, 14, 0, 2]) / 100
     V = line(50, ends=(0, 16))
     beta = fem.Constant(V.mesh, 0.3)
     known = {"diffusivity": 0.036, "initial": 0, "boundary": [fd.Value(1, "left")]}
@@ -217,4 +217,4 @@ def test_a_leap_to_another_basin_leaves_the_unknowns_free():
     )
     velocity, dispersivity = curve_fit(effluent, times, readings, (1, 0.3))[0]
     assert result.mean_drift["value"] == pytest.approx(velocity, rel=0.01)
-    assert result.unknowns["beta"]["value"] == pytest.approx(dispersivity, rel=0.15)
+    assert result.unknowns["beta"]["value"] == pytest.approx(dispersivity, rel=0.08)

@@ -161,9 +161,12 @@ class InverseProblem:
                 states.append(state)
                 residuals.append(observation.residual(*state))
                 system.add(jacobian, residuals[-1], observation, noise)
+            squares = self.norm(residuals) ** 2
+        if not np.isfinite(squares):
+            raise SolveError("the state grows beyond all bounds with this drift. Use more cells.")
         self._latest.clear()
         self._latest[theta.tobytes()] = states
-        return system.linearisation(theta, residuals, self.norm(residuals) ** 2)
+        return system.linearisation(theta, residuals, squares)
 
     def differentiate(
         self,
