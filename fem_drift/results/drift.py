@@ -83,7 +83,8 @@ class Draw:
     def _outline(self) -> tuple[np.ndarray, Floats]:
         shape, values = self._shape, self._posterior.parameters.drift(self._theta)
         points, factor = shape.points(values), self._posterior.parameters.drift_factor(self._theta)
-        drift = factor * (shape.rows(points, values) @ values)
+        rows = self._posterior.drift_rows if shape.is_linear else shape.rows(points, values)
+        drift = factor * (rows @ values)
         if shape.drift_space.dimension > 1:  # the waves that are too short for the modes
             random = np.random.default_rng([self._seed, shape.space.comm.rank])
             drift += random.normal(0, self._posterior.truncated_variance(self._prior) ** 0.5)

@@ -66,7 +66,7 @@ def test_daily_totals_mark_a_part_and_a_gap(command, tmp_path):
     report = json.loads((tmp_path / "r/report.json").read_text())
     assert report["classical"]["amplitude"]["empty"] == {estimates[12]["reason"]: 3}
 
-    assert command(*RUN, "--varies", "none", "--max-iterations", 0)[0] == 3
+    assert command(*RUN, "--varies", "none", "--window", ",2024-06-02")[0] == 0
     assert not {"totals.csv", "classical.csv"} & {path.name for path in (tmp_path / "r").iterdir()}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,12 @@ class Posterior:
             ]
             # No allowance takes an unknown beyond its own prior.
             self._widening[own] = np.clip(variances**-0.5, 1, allowance.lasting)
+
+    @cached_property
+    def drift_rows(self) -> Functionals:
+        """The matrix from the shape's parameters to the drift at its points, which draws share."""
+        shape, values = self.parameters.shape, self.parameters.drift(self.theta)
+        return shape.rows(shape.points(values), values)
 
     def unit_rows(self, columns: Indices) -> Floats:
         """Return the functionals that pick some parameters."""
