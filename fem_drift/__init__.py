@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fem_drift.io.data_file import read_samples
     from fem_drift.io.output import write_result
     from fem_drift.io.problem_file import read_problem
+    from fem_drift.misfit import Misfit
     from fem_drift.monotone.mollifier import mollify
     from fem_drift.monotone.operator import DriftOperator
     from fem_drift.plotting import plot
@@ -32,6 +33,7 @@ __all__ = [
     "Flux",
     "Gradient",
     "InputError",
+    "Misfit",
     "Problem",
     "Result",
     "Samples",
@@ -54,6 +56,7 @@ _MODULES = {
     "Exchange": "problem.boundary",
     "Flux": "problem.boundary",
     "Gradient": "problem.boundary",
+    "Misfit": "misfit",
     "Problem": "problem.statement",
     "Result": "results.result",
     "Samples": "data.samples",

@@ -32,6 +32,7 @@ class Settings:
     Attributes:
         guess: The first drift, as unknowns of the drift's space.
         steps, scheme: As the user gave them, if at all.
+        potential: Whether the result is to hold the potential of the drift.
     """
 
     tolerance: float
@@ -41,6 +42,7 @@ class Settings:
     steps: int | None
     scheme: str | None
     petsc_options: Options | None
+    potential: bool = False
 
     def announce(self, iteration: int, make_drift: Callable[[], fem.Function]) -> None:
         """Hand the user's callback a drift of its own."""

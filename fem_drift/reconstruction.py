@@ -9,8 +9,10 @@ from fem_drift import limits
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.bayes.inference import driver
 from fem_drift.bayes.inference.setup import beginning
+from fem_drift.bayes.parameters import radial
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data import placement
+from fem_drift.data.closed_box import with_fitted_total
 from fem_drift.data.impossible import without_impossible
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
@@ -18,6 +20,7 @@ from fem_drift.data.series import Series
 from fem_drift.data.window import Window, within
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.solver_options import Options
+from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, require_choice, require_count, require_positive
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.io.along import Along, read_along
@@ -47,6 +50,7 @@ def reconstruct(
     varies: str | None = None,
     prior: str | None = None,
     robust: bool = False,
+    potential: bool = False,
     incompressible: bool = False,
     walls: Sides = None,
     no_slip: Sides = None,
@@ -76,9 +80,10 @@ def reconstruct(
         varies: The drift varies in "x" (the default), in "t" alone, or in "none" of them.
         prior: For "bayes": "smooth" (the default), or "blocky" for layers and jumps.
         robust: For "bayes": whether outliers lose their weight. The report lists them.
+        potential: Whether q = −∇φ, with φ in the result. In 2-D and 3-D it needs "bayes".
         incompressible: For "bayes": whether ∇·q = 0.
         walls: For "bayes": where q·n = 0. Sides or a mesh file's tags with commas between, "all",
-            a locator, an array of facets, or a list of such.
+            a locator, an array of facets, a measure such as ``ds(2)``, or a list of such.
         no_slip: The same, for where q = 0.
         along: Something known, of which the drift is a multiple: a coefficient, an expression as
             text, or the path of a table in time or space. ``varies`` then speaks of the factor,
@@ -116,7 +121,8 @@ def reconstruct(
     problems, datasets, is_single = pair_up(problem, data)
     datasets = [_placed(*pair, window, crop) for pair in zip(problems, datasets)]
     is_series, space = any(map(_is_series, datasets)), problems[0].space
-    constraints = Constraints.of(problems[0], incompressible, walls, no_slip)
+    constraints = Constraints.of(problems[0], incompressible, walls, no_slip, potential)
+    problems = [*map(with_fitted_total, problems, datasets)]
     only_bayes = {
         "a series": is_series,
         f"varies={varies!r}": varies != "x",
@@ -126,15 +132,17 @@ def reconstruct(
         "a dispersivity": any(problem.dispersivity for problem in problems),
         **constraints.reported(),
     }
+    only_bayes["potential"] &= space.dimension > 1 or method is None
     need = next((name for name, is_asked in only_bayes.items() if is_asked), None)
     method = _choose_method(method, problems, need, prior, smoothing)
     if along is not None and (prior == "blocky" or any(constraints.reported().values())):
         raise InputError(
             "along goes with neither the blocky prior nor constraints on the flow. Leave out "
-            "--prior, --incompressible, --walls and --no-slip, and build the walls into --along."
+            "--prior, --potential, --incompressible, --walls and --no-slip, and build the walls "
+            "into --along."
         )
     if space.dimension == 1:
-        varies = _variation_on_line(varies, prior, constraints)
+        varies = _variation_on_line(space, varies, prior, constraints)
     _require_supported(problems, is_series, varies, prior)
 
     with space.layout.computing():
@@ -146,6 +154,7 @@ def reconstruct(
             steps=steps,
             scheme=scheme,
             petsc_options=petsc_options,
+            potential=constraints.potential,
         )
         models, observed = _experiments(problems, datasets, sigma, varies)
         known = None
@@ -209,7 +218,7 @@ def _choose_method(
     return method
 
 
-def _variation_on_line(varies: str, prior: str, constraints: Constraints) -> str:
+def _variation_on_line(space: Space, varies: str, prior: str, constraints: Constraints) -> str:
     """How a drift on an interval may still vary under its constraints."""
     if constraints.closed is not None and (constraints.incompressible or varies != "x"):
         raise InputError(
@@ -221,6 +230,11 @@ def _variation_on_line(varies: str, prior: str, constraints: Constraints) -> str
             "an incompressible drift on an interval is constant, so it has no jumps. Leave out "
             "--incompressible or --prior."
         )
+    if constraints.potential and varies == "t":
+        raise InputError("a potential does not vary in time. Leave out --potential or --varies.")
+    if constraints.incompressible and space.power:
+        radial.require_outflow(space, varies)
+        return varies
     return "none" if constraints.incompressible and varies == "x" else varies
 
 

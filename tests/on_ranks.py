@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import sys
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, io, mesh
 from scipy import sparse
 
@@ -22,6 +24,7 @@ from fem_drift.io import xdmf_output
 from fem_drift.io.meshes import read_mesh
 from support import (
     borehole,
+    closed_box,
     density,
     distance,
     drift,
@@ -35,10 +38,16 @@ from support import (
     manufactured,
     nodes,
     noisy,
+    open_square,
+    pipe,
+    pipe_state,
     plane_flow,
+    scattered,
     square_space,
     state,
     steady_profile,
+    tagged_sides,
+    well_counts,
 )
 
 WORLD = MPI.COMM_WORLD
@@ -307,6 +316,56 @@ def check_a_factor_along_something_known():
         return [*in_time.factor.values(), *in_space.factor.values()]
 
     assert factors(WORLD) == pytest.approx(factors(MPI.COMM_SELF), rel=1e-5)
+
+
+def check_the_objects_of_a_program_with_a_tensor():
+    def state_on(comm):
+        V = square_space(6, comm=comm)
+        value, dofs = fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+        boundary = [fem.dirichletbc(value, dofs), fd.Flux(1, tagged_sides(V)((2, 4)))]
+        problem = fd.Problem(V, diffusivity=[[2, 1], [1, 1]], boundary=boundary, final_time=np.inf)
+        value.interpolate(lambda x: x[1] ** 2)
+        with pytest.raises(fd.InputError, match="positive definite"):
+            fd.Problem(V, diffusivity=lambda x: [[1, 0], [0, 1.9 - x[0] - x[1]]], initial=0)
+        return nodes(fd.simulate(problem, plane_flow))[1]
+
+    assert distance(state_on(WORLD), state_on(MPI.COMM_SELF)) < 1e-10
+
+
+def check_a_pipe_and_a_potential():
+    points = eddy_samples().points
+    flow = fd.Samples(points, pipe_state(points.T), 0.01)
+    same(
+        lambda comm: fd.reconstruct(pipe(square_space(5, comm=comm)), flow, incompressible=True),
+        1e-5,
+    )
+    alone, together = same(
+        lambda comm: fd.reconstruct(
+            closed_box(square_space(6, comm=comm)), well_counts(12), potential=True, walls="bottom"
+        ),
+        1e-5,
+    )
+    assert distance(nodes(together.potential)[1], nodes(alone.potential)[1]) < 1e-5
+    x = np.linspace(0, 1, 100)
+    ball = partial(closed_box, coordinates="spherical")
+    same(lambda comm: fd.reconstruct(ball(line(20, comm=comm)), fd.Samples(x, np.exp(-(x**2)))))
+
+
+def check_the_misfit_and_a_drift_in_time():
+    for space, has_times in (square_space, True), (square_space, False), (line, True):
+        found = []
+        for V in space(6, comm=MPI.COMM_SELF), space(6, comm=WORLD):
+            problem = open_square(V, "fit", form="conservative", coordinates="cylindrical")
+            misfit, q = (
+                fd.Misfit(problem, scattered(V, has_times), 5),
+                [1, -2][: V.mesh.geometry.dim],
+            )
+            t, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)[0]
+            problem = fd.Problem(V, initial=x, boundary=[fd.Value(t, "left")], time=t, final_time=1)
+            state = fd.simulate(problem, [each * ufl.sin(x - 3 * t) for each in q], steps=8)
+            found.append([misfit.value(q), nodes(misfit.gradient(q))[1], nodes(state)[1]])
+        for alone, together, tolerance in zip(*found, (1e-10, 1e-9, 1e-6)):
+            assert distance(together, alone) < tolerance
 
 
 def check_a_loop_frees_its_communicators():

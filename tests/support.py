@@ -215,3 +215,106 @@ def eddy_samples():
     rng = np.random.default_rng(0)
     x = rng.random((400, 2))
     return fd.Samples(x, eddy_state(x.T) + rng.normal(0, 1e-3, len(x)))
+
+
+def tagged_sides(V):
+    """The measure ds of the unit square, with the tags 1 to 4 for left, right, bottom and top."""
+    V.mesh.topology.create_connectivity(1, 2)
+    facets = mesh.exterior_facet_indices(V.mesh.topology)
+    x, y, _ = mesh.compute_midpoints(V.mesh, 1, facets).T
+    numbers = 1 + np.argmin([x, 1 - x, y, 1 - y], axis=0).astype(np.int32)
+    return ufl.Measure("ds", V.mesh, subdomain_data=mesh.meshtags(V.mesh, 1, facets, numbers))
+
+
+def slanted(k, x, math=np):
+    return x[k] + math.sin(2 * x[0] + x[1] + k) / 5
+
+
+def anisotropic(V):
+    """Two steady problems with a full matrix D, which ``slanted`` solves for q = (1 + y, −0.5)."""
+    x, problems = ufl.SpatialCoordinate(V.mesh), []
+    D = ufl.as_matrix([[2 + x[0], 0.6], [0.6, 1 + x[1] ** 2]])
+    for k in range(2):
+        u, cosine = slanted(k, x, ufl), ufl.cos(2 * x[0] + x[1] + k) / 5
+        u_x, u_y = (k == 0) + 2 * cosine, (k == 1) + cosine
+        divergence = u_x + 2 * x[1] * u_y - (u - x[k]) * (4 * D[0, 0] + 4 * 0.6 + D[1, 1])
+        source = (1 + x[1]) * u_x - 0.5 * u_y - divergence
+        boundary = [fd.Value(u, "left"), fd.Gradient([u_x, u_y], "all")]
+        problems.append(
+            fd.Problem(V, diffusivity=D, source=source, boundary=boundary, final_time=np.inf)
+        )
+    return problems
+
+
+def pipe_flow(x):
+    """In (r, z), without divergence, and tangent to the wall r = 1."""
+    return np.array([-2 * x[0] * (1 - x[0] ** 2), 4 * (1 + x[1]) * (1 - 2 * x[0] ** 2)])
+
+
+def pipe_state(x):
+    return np.exp(x[1]) + x[0] ** 4 / 4
+
+
+def pipe(V):
+    """The steady problem in which ``pipe_flow`` makes ``pipe_state``, with a flux at the wall."""
+
+    def source(x):
+        along_r, along_z = pipe_flow(x)
+        return along_r * x[0] ** 3 + (along_z - 1) * np.exp(x[1]) - 4 * x[0] ** 2
+
+    boundary = [fd.Flux(1, "right"), fd.Value(pipe_state, "all")]
+    return fd.Problem(
+        V, source=source, boundary=boundary, final_time=np.inf, coordinates="cylindrical"
+    )
+
+
+def closed_box(V, **more):
+    return fd.Problem(V, form="conservative", final_time=np.inf, **more)
+
+
+def well(x):
+    return np.cos(4 * x[0]) + 2 * x[1] ** 2 - x[0] * x[1]
+
+
+def well_drift(x):
+    return np.array([4 * np.sin(4 * x[0]) + x[1], x[0] - 4 * x[1]])
+
+
+def well_counts(bins):
+    """A histogram of particles at rest in ``well``."""
+    x = (np.indices((bins, bins)).reshape(2, -1) + 0.5) / bins
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-well(x)))
+    return fd.Samples(x.T, counts, np.sqrt(counts))
+
+
+def open_square(V, value=1.0, **more):
+    """A problem with a term of every kind, in any dimension."""
+    x, t = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0)
+    wave = 1 if more.get("final_time") == np.inf else ufl.cos(5 * t)
+    boundary = [fd.Exchange(2, wave, "right")]
+    boundary += [fd.Value(value, "top")] * (V.mesh.geometry.dim > 1)
+    stated = {"initial": x[0] ** 2, "final_time": 0.3, "capacity": 1 + x[0], "reaction": 1} | more
+    return fd.Problem(V, source=wave * x[0], boundary=boundary, time=t, **stated)
+
+
+def scattered(V, has_times):
+    """Readings that no drift fits, for ``open_square``."""
+    rng = np.random.default_rng(0)
+    points, times = rng.random((40, V.mesh.geometry.dim)), 0.3 * rng.random(40)
+    return fd.Samples(
+        points, rng.random(40), 0.1 + rng.random(40), times=times if has_times else None
+    )
+
+
+def taylor_order(misfit):
+    """The power of the step at which a misfit parts from its tangent, along a random direction."""
+    q, comm = fem.Function(misfit.space), misfit.space.mesh.comm
+    owned = misfit.space.dofmap.index_map.size_local * misfit.space.dofmap.bs
+    start, direction = np.random.default_rng(1).standard_normal((2, len(q.x.array)))
+    q.x.array[:] = start
+    value, remainders = misfit.value(q), []
+    slope = comm.allreduce(misfit.gradient(q).x.array[:owned] @ direction[:owned])
+    for step in 1e-2, 1e-3:
+        q.x.array[:] = start + step * direction
+        remainders.append(abs(misfit.value(q) - value - step * slope))
+    return np.log10(remainders[0] / remainders[1])

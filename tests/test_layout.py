@@ -19,7 +19,7 @@ ORDER = [
         "bayes",
         "diagnostics",
     ),
-    *("results", "plotting", "io", "reconstruction", "simulation", "command"),
+    *("results", "plotting", "io", "reconstruction", "simulation", "misfit", "command"),
 ]
 
 

@@ -142,6 +142,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     add("--prior", choices=["smooth", "blocky"], help="for bayes; blocky suits layers and jumps")
     add("--robust", action="store_true", help="for bayes: give outliers no weight, and list them")
+    add("--potential", action="store_true", help="the drift is the gradient of a potential")
     add("--incompressible", action="store_true", help="for bayes: the drift has no divergence")
     add_sides = partial(add, action=_Joined, metavar="SIDES")
     add_sides("--walls", help="for bayes: names or tags that it does not cross, or all; repeatable")

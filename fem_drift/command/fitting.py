@@ -24,6 +24,7 @@ _KEYWORDS = (
     "varies",
     "crop",
     "robust",
+    "potential",
     "incompressible",
     "walls",
     "no_slip",

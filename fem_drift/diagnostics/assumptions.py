@@ -32,7 +32,7 @@ def check(models: Sequence[DiscreteModel], drift: Floats) -> dict[str, bool]:
     model, space = models[0], models[0].space
     if space.dimension > 1 or len(models) > 1 or len(space.line.nodes) < 4:
         return dict.fromkeys(NAMES, False)
-    if model.problem.is_conservative or model.exchange is not None:
+    if model.problem.is_conservative or model.exchange is not None or space.power:
         return dict.fromkeys(NAMES, False)
     line, problem = space.line, model.problem
     dx, rate = np.diff(line.nodes) / space.length, model.speed / space.length

@@ -88,10 +88,10 @@ def of_simulation(simulation: Simulation) -> Iterator[Finding]:
 def _cell_peclet(model: DiscreteModel, drift: Floats) -> float:
     """The largest |q| h/(2 D), with h the spacing of the nodes along the flow."""
     space = model.space
-    dispersion = 0 if model.dispersivity is None else model.dispersivity * np.abs(drift[0])
-    ratios = (drift / (model.diffusivity + dispersion)).reshape(
-        space.dimension, len(space.cells), len(space.quadrature.reference)
-    )
+    ratios = model.over_diffusivity(drift)
+    if model.dispersivity is not None:
+        ratios = drift / (model.diffusivity + model.dispersivity * np.abs(drift[0]))
+    ratios = ratios.reshape(space.dimension, len(space.cells), len(space.quadrature.reference))
     nodes = geometry.cell_nodes(space.mesh, space.cells)
     along = np.einsum("ic,cni->nc", ratios.mean(axis=2), nodes - nodes[:, :1])
     largest = np.ptp(along, axis=0).max(initial=0) / (2 * space.degree)

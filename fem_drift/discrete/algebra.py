@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -217,6 +217,7 @@ class Solver:
             MemoryError: If the factors do not fit in memory.
         """
         self._system.update(self.scale * entries)
+        self._transpose: Solver | None = None
         self._norm = self._system.mat.norm(PETSc.NormType.INFINITY)
         if preconditioner is not None:
             self._guide.update(self.scale * preconditioner)
@@ -292,6 +293,20 @@ class Solver:
                 unverified.pop()(scaled_load, solution)
 
         return _each_row(solve_one, load, *self._system.work)
+
+    def solve_transposed(self, load: Floats) -> Floats:
+        """Solve with the transpose of the stored matrix, which is ``scale`` times A.
+
+        Raises:
+            SolveError: If the solver fails.
+        """
+        if self.is_direct:
+            return _each_row(partial(self._run, self.ksp.solveTranspose), load, *self._system.work)
+        if self._transpose is None:  # not every preconditioner has a transpose
+            transpose = self._system.mat.transpose(PETSc.Mat())
+            self._transpose = Solver.of(self.comm, rows_of(transpose), self._options)
+            free(transpose)
+        return self._transpose.solve(load)
 
     def _require_memory(self, error: PETSc.Error | None = None) -> None:
         """Raise a MemoryError if that is why PETSc failed. A smaller step would not mend it."""

@@ -63,6 +63,8 @@ class FacetRule:
         self.sites = Sites(domain, cells, reference, pick, self.normals)
         self._points, self._cells = pick % len(reference), np.repeat(cells, per_facet)
         self._basis = geometry.basis(space.V, reference)[self._points]
+        if space.power:
+            weights = weights * space.weight(self.sites.x[0])[:, None]
         self._weighted_basis = weights * self._basis
         self._dofs = np.repeat(space.V.dofmap.list[cells], per_facet, axis=0)
         self._layout, self._quadrature = space.layout, space.quadrature
@@ -81,6 +83,18 @@ class FacetRule:
         shape = len(vector), len(self._quadrature.cells), len(self._quadrature.reference)
         in_cells = vector.reshape(shape)[:, self._cells]
         return np.einsum("isp,sp,si->s", in_cells, self._extrapolation, self.normals)
+
+    def by_drift(self, products: Floats) -> Floats:
+        """Differentiate Σ ⟨(q·n) u, λ⟩ by q at the cells' quadrature points: (component, site).
+
+        Args:
+            products: The sum of λ uᵀ on each cell: (cell, test function, trial function).
+        """
+        pairs = np.einsum("si,sij,sj->s", self._weighted_basis, products[self._cells], self._basis)
+        slopes = np.zeros((len(products), self.normals.shape[1], self._extrapolation.shape[1]))
+        parts = np.einsum("s,si,sp->sip", pairs, self.normals, self._extrapolation)
+        np.add.at(slopes, self._cells, parts)
+        return slopes.swapaxes(0, 1).reshape(self.normals.shape[1], -1)
 
     @functools.cached_property
     def _extrapolation(self) -> Floats:

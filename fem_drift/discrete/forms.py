@@ -32,17 +32,20 @@ def bind(
     template: Template,
     spaces: Sequence[fem.FunctionSpace],
     *coefficients: fem.Function,
+    weight: fem.Function | None = None,
     **switches: bool,
 ) -> fem.Form:
     """Return ``template(*arguments, *coefficients, dx=dx, **switches)`` ready for assembly.
 
     Args:
         spaces: The test space, followed by the trial space of a bilinear form.
+        weight: A factor on the measure of every integral, such as r in cylindrical coordinates.
     """
-    domain = spaces[0].mesh
+    domain, count = spaces[0].mesh, len(coefficients)
+    coefficients += () if weight is None else (weight,)
     elements = [space.ufl_element() for space in (*spaces, *coefficients)]
     geometry = domain.ufl_domain().ufl_coordinate_element()
-    key = (template, geometry, *elements, *switches.items())
+    key = (template, count, geometry, *elements, *switches.items())
     # Compiling is collective, and a sub-communicator may have left some ranks ahead of others.
     if anywhere(domain.comm, key not in _compiled):
         blank = ufl.Mesh(geometry)
@@ -50,7 +53,10 @@ def bind(
         arguments = [ufl.Argument(blanks[i], i) for i in reversed(range(len(spaces)))]
         slots = [ufl.Coefficient(space) for space in blanks[len(spaces) :]]
         dx = ufl.dx(blank, metadata={"quadrature_degree": quadrature_degree(spaces[0])})
-        weak_form = template(*arguments, *slots, dx=dx, **switches)
+        weak_form = template(*arguments, *slots[:count], dx=dx, **switches)
+        if weight is not None:
+            integrals = weak_form.integrals()
+            weak_form = ufl.Form([i.reconstruct(slots[-1] * i.integrand()) for i in integrals])
         _compiled[key] = compile_form(domain.comm, weak_form), slots
     form, slots = _compiled[key]
     # DOLFINx 0.9 refuses a coefficient that the form does not use.

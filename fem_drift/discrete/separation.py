@@ -26,7 +26,12 @@ class Separated(NamedTuple):
 
 
 def separate(
-    comm: MPI.Comm, sample: Callable[[Floats], Floats], times: Floats, length: int
+    comm: MPI.Comm,
+    sample: Callable[[Floats], Floats],
+    times: Floats,
+    length: int,
+    negligible: float = _NEGLIGIBLE,
+    most: float = np.inf,
 ) -> Separated:
     """Write a vector that varies in time as weights times fixed modes, to rounding error.
 
@@ -35,6 +40,8 @@ def separate(
         sample: Takes times to this rank's part of it: (time, entry).
         times: The times at which it is wanted.
         length: The number of entries on this rank.
+        negligible: The share of the largest vector that may be left out.
+        most: At so many modes it gives up, and returns those without any weights.
 
     Returns:
         The weights at those times, and orthonormal modes.
@@ -50,11 +57,13 @@ def separate(
             rest -= share @ modes
             weights += share
             norms = _squared_norms(comm, rest)
-            if norms.max() <= _NEGLIGIBLE**2 * scale:
+            if norms.max() <= negligible**2 * scale:
                 break
             mode = rest[norms.argmax()]
             mode = mode - total(comm, modes @ mode) @ modes
             modes = np.vstack([modes, mode / np.sqrt(total(comm, mode @ mode))])
+            if len(modes) >= most:
+                return Separated(np.empty((0, len(modes))), modes)
             weights = np.column_stack([weights, np.zeros(len(rest))])
         blocks.append(weights)
     padded = np.zeros((len(times), len(modes)))

@@ -1,8 +1,9 @@
 """A Lagrange space with its quadrature, and the weak forms that every method shares."""
 
 import functools
+import math
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -18,10 +19,17 @@ from fem_drift.discrete import forms, parallel
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.line import Line
-from fem_drift.errors import InputError
+from fem_drift.errors import InputError, require_choice
 
 #: The sides of the bounding box: the lower and the upper one along x, then y, then z.
 SIDES = ("left", "right", "bottom", "top", "back", "front")
+#: For each kind of coordinates: the power of r in the measure, the angle that the mesh leaves out,
+#: and the most axes that the mesh may have.
+_COORDINATES = {
+    "cartesian": (0, 1.0, 3),
+    "cylindrical": (1, 2 * math.pi, 2),
+    "spherical": (2, 4 * math.pi, 1),
+}
 
 # The rounding of a position: a share of the length that text with ten digits may lose, and units
 # in the last place for a mesh far from the origin.
@@ -30,8 +38,8 @@ _ROUNDING_ULPS = 8
 
 _Kept = TypeVar("_Kept")
 
-#: By the identity of V, which stays unique because each Space keeps its V alive.
-_in_use: "weakref.WeakValueDictionary[int, Space]" = weakref.WeakValueDictionary()
+#: By the coordinates and the identity of V, which stays unique as each Space keeps its V alive.
+_in_use: "weakref.WeakValueDictionary[tuple[int, str], Space]" = weakref.WeakValueDictionary()
 
 
 def mass_form(u: Any, v: Any, c: Any, dx: ufl.Measure) -> ufl.Form:
@@ -40,6 +48,12 @@ def mass_form(u: Any, v: Any, c: Any, dx: ufl.Measure) -> ufl.Form:
 
 def stiffness_form(u: Any, v: Any, D: Any, dx: ufl.Measure) -> ufl.Form:
     return D * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+
+
+def tensor_stiffness_form(u: Any, v: Any, *entries: Any, dx: ufl.Measure) -> ufl.Form:
+    size = math.isqrt(len(entries))
+    D = ufl.as_matrix([entries[row * size : (row + 1) * size] for row in range(size)])
+    return ufl.dot(D * ufl.grad(u), ufl.grad(v)) * dx
 
 
 def convection_form(u: Any, v: Any, *q: Any, dx: ufl.Measure) -> ufl.Form:
@@ -87,24 +101,31 @@ class Space:
     While ``Space(V)`` is in use and its mesh has not moved, ``Space(V)`` is that same object. Each
     of its function spaces and matrices holds MPI communicators, and MPICH has only about 2,000.
 
+    In cylindrical and spherical coordinates the first axis is r, and the measure of every form has
+    the ``weight`` r or r². That is scaled to a mean of one, so that ``volume`` stays the mesh's.
+
     Attributes:
+        power: That of r in the measure.
+        true_measure: The factor from an integral in this measure to one over the body itself.
+        has_axis: Whether the mesh reaches r = 0, which is then no part of the body's boundary.
         lower, upper: Corners of the mesh's bounding box.
         length: Its longest side, the yardstick L of every relative tolerance.
         rounding: How far a position may be off by rounding alone.
     """
 
-    def __new__(cls, V: fem.FunctionSpace) -> "Space":
+    def __new__(cls, V: fem.FunctionSpace, coordinates: str = "cartesian") -> "Space":
         _check(V)
-        known = _in_use.get(id(V))
+        require_choice("coordinates", coordinates, _COORDINATES)
+        known = _in_use.get((id(V), coordinates))
         is_current = known is not None and np.array_equal(known._geometry, V.mesh.geometry.x)
         # Setting up is collective, and ranks need not have collected their garbage alike.
         if parallel.anywhere(V.mesh.comm, not is_current) or known is None:
             known = super().__new__(cls)
-            known._set_up(V)
-            _in_use[id(V)] = known
+            known._set_up(V, coordinates)
+            _in_use[id(V), coordinates] = known
         return known
 
-    def _set_up(self, V: fem.FunctionSpace) -> None:
+    def _set_up(self, V: fem.FunctionSpace, coordinates: str) -> None:
         self._geometry: Floats = V.mesh.geometry.x.copy()
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.dimension: int = self.mesh.topology.dim
@@ -124,16 +145,56 @@ class Space:
         element = _quadrature_element(self.mesh.topology.cell_name(), degree)
         self._W = fem.functionspace(self.mesh, element)
         self._quadrature_dofs = self._W.dofmap.list.ravel()
-        self.quadrature = Sites(self.mesh, self.cells, element.custom_quadrature()[0])
-        self._coefficients = [fem.Function(self._W) for _ in range(self.dimension)]
+        points, self.reference_weights = element.custom_quadrature()
+        self.quadrature = Sites(self.mesh, self.cells, points)
+        self._coefficients = list[fem.Function]()
         self._forms: dict[forms.Template, fem.Form] = {}
         self._kept: dict[Hashable, Any] = {}
         self._scaled: weakref.WeakValueDictionary[Hashable, Floats] = weakref.WeakValueDictionary()
+        self._set_up_measure(coordinates)
+
+    def _set_up_measure(self, coordinates: str) -> None:
+        self.coordinates, self._weight = coordinates, None
+        self.power, self.true_measure, most_axes = _COORDINATES[coordinates]
+        self.has_axis = bool(self.power and self.lower[0] <= self.rounding)
+        if not self.power:
+            return
+        if self.dimension > most_axes:
+            raise InputError(
+                f"{coordinates} coordinates take an interval of r"
+                f"{', or a 2-D mesh of (r, z)' * (most_axes > 1)}, not a {self.dimension}-D mesh."
+            )
+        if self.lower[0] < -self.rounding:
+            raise InputError(
+                f"in {coordinates} coordinates the first axis is the radius, but the mesh starts "
+                f"at {self.lower[0]:g}. Mesh only r ≥ 0."
+            )
+        powers = self.quadrature.x[0] ** self.power
+        sums = parallel.total(self.layout.comm, np.sum([self.load(powers), self.load(1.0)], 1))
+        self._mean_power = sums[0] / sums[1]
+        self.true_measure *= self._mean_power
+        self._forms.clear()  # they lack the weight
+        self._weight = fem.Function(fem.functionspace(self.mesh, ("Lagrange", 2)))
+        self._weight.interpolate(lambda x: self.weight(x[0]))
+
+    def weight(self, r: Floats) -> Floats:
+        """Return the weight in the measure at some values of the first coordinate."""
+        return r**self.power / self._mean_power if self.power else np.ones(np.shape(r))
+
+    def bind(
+        self,
+        template: forms.Template,
+        spaces: Sequence[fem.FunctionSpace],
+        *coefficients: fem.Function,
+        **switches: bool,
+    ) -> fem.Form:
+        """Make a form as ``forms.bind`` does, in the measure of these coordinates."""
+        return forms.bind(template, spaces, *coefficients, weight=self._weight, **switches)
 
     def enriched(self) -> "Space":
         """Return a space of the next higher degree on this mesh, for estimates of the error."""
         other = object.__new__(Space)  # past the check, since only users are held to degree two
-        other._set_up(fem.functionspace(self.mesh, ("Lagrange", self.degree + 1)))
+        other._set_up(fem.functionspace(self.mesh, ("Lagrange", self.degree + 1)), self.coordinates)
         return other
 
     def kept(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
@@ -191,11 +252,13 @@ class Space:
         function.x.array[self._quadrature_dofs] = values
 
     def _form(self, template: forms.Template, rank: int, *coefficients: Floats | float) -> fem.Form:
+        while len(self._coefficients) < len(coefficients):
+            self._coefficients.append(fem.Function(self._W))
         slots = self._coefficients[: len(coefficients)]
         for slot, values in zip(slots, coefficients):
             self.fill(slot, values)
         if template not in self._forms:
-            self._forms[template] = forms.bind(template, [self.V] * rank, *slots)
+            self._forms[template] = self.bind(template, [self.V] * rank, *slots)
         return self._forms[template]
 
     def weighted_mass(self, weight: Floats | float) -> Floats:
@@ -203,7 +266,10 @@ class Space:
         return self._weighted(mass_form, weight)
 
     def stiffness(self, diffusivity: Floats) -> Floats:
-        """Assemble the entries of S = (D ∇u, ∇v), from D at the quadrature points."""
+        """Assemble the entries of S = (D ∇u, ∇v), from a number or a matrix at each point."""
+        if diffusivity.ndim > 1:
+            entries = diffusivity.reshape(-1, self.dimension**2).T
+            return self.layout.entries(self._form(tensor_stiffness_form, 2, *entries))
         return self._weighted(stiffness_form, diffusivity)
 
     def _weighted(self, template: forms.Template, weight: Floats | float) -> Floats:
@@ -233,7 +299,7 @@ class Space:
         """Assemble the entries of −(q u, ∇v): (∇·(q u), v) less what crosses the boundary."""
         return self.layout.entries(self._form(divergence_form, 2, *drift))
 
-    def load(self, source: Floats) -> Floats:
+    def load(self, source: Floats | float) -> Floats:
         """Assemble the vector (f, v), from f at the quadrature points."""
         return self.layout.vector(self._form(load_form, 1, source))
 

@@ -12,17 +12,22 @@ from fem_drift.discrete import parallel
 from fem_drift.discrete.facets import FacetRule
 from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
+from fem_drift.discrete.products import CellProducts
 from fem_drift.discrete.separation import Separated
 from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError
 from fem_drift.forward.schemes import EULER, Scheme, Stepping
 from fem_drift.forward.switches import at_stages
 from fem_drift.forward.timeline import Timeline
-from fem_drift.problem.boundary import Flux, Gradient, Value
+from fem_drift.problem.boundary import Flux, Gradient, NodalValue, Value
 from fem_drift.problem.coefficients import Field, Sampler
 from fem_drift.problem.definition import Definition, Part
+from fem_drift.problem.tensor import Tensor
 
 #: A drift of this Péclet number changes a profile by about a thousandth.
 _LEAST_PECLET = 0.01
+#: Quadrature may leave this share of a closed box's sources unbalanced.
+_IMBALANCE = 1e-3
 
 
 class _Term:
@@ -68,6 +73,7 @@ class DiscreteModel:
     Attributes:
         capacity, diffusivity, reaction: θ, D and c at the quadrature points.
         dispersivity: β there, or ``None``.
+        tensor: D there if it is a matrix, or else ``None``. ``diffusivity`` then only gives scales.
         stiffness: The entries of S.
         exchange: The entries of E = ⟨h u, v⟩, or ``None``. Its ambient value is part of b.
         fixed: The unknowns that a ``Value`` prescribes.
@@ -83,10 +89,14 @@ class DiscreteModel:
         self.space = space = space or problem.space
         self.problem, self.steady, layout = problem, problem.steady, space.layout
         self.final_time = problem.require_final_time()
+        if problem.is_closed:
+            raise problem.not_unique()
         self.begin, self.end = 0.0, 0.0 if self.steady else self.final_time
         self.capacity, self.diffusivity, self.reaction = problem.coefficients()
-        self.stiffness, self.dispersivity = space.stiffness(self.diffusivity), problem.dispersion()
-        typical = self.diffusivity
+        D = problem.diffusivity
+        self.tensor = D.matrices(space.quadrature) if isinstance(D, Tensor) else None
+        self.stiffness = space.stiffness(self.diffusivity if self.tensor is None else self.tensor)
+        typical, self.dispersivity = self.diffusivity, problem.dispersion()
         if self.dispersivity is not None:  # under a drift that crosses the domain in the time T
             typical = typical + self.dispersivity * self.capacity * space.length / self.final_time
         owned = typical[: space.owned_cells * len(space.quadrature.reference)]
@@ -110,6 +120,8 @@ class DiscreteModel:
                 self._add_flux(part)
                 continue
             dofs = fem.locate_dofs_topological(space.V, space.dimension - 1, part.facets)
+            if isinstance(part.condition, NodalValue):
+                dofs = part.condition.dofs_in(space)
             # A corner between two values belongs to the first.
             dofs = np.setdiff1d(dofs[dofs < space.V.dofmap.index_map.size_local], taken)
             taken = np.concatenate([taken, dofs])
@@ -122,12 +134,28 @@ class DiscreteModel:
         self.fixed = layout.mask(taken)
         self.fitted = np.array(fitted, dtype=float).reshape(len(fitted), layout.size)
         self.logged = logged
+        if problem.fits_total:
+            self._require_balance()
+
+    def _require_balance(self) -> None:
+        load = self._at_end(self._sources + self._fluxes)
+        net, gross = self.space.layout.dot(np.array([load, np.abs(load)]), np.ones(len(load)))
+        if abs(net) > _IMBALANCE * gross:
+            raise InputError(
+                "this closed box has no steady state: its source and its fluxes add up to "
+                f"{net * self.space.true_measure:.3g}, not to zero. Balance them, or give a "
+                "reaction, an exchange or a value."
+            )
 
     def _add_flux(self, part: Part) -> None:
         rule = self.space.kept(part.facets.tobytes(), partial(FacetRule, self.space, part.facets))
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
-            factors = list(self.problem.diffusivity(rule.sites) * rule.normals.T)
+            D = self.problem.diffusivity
+            if isinstance(D, Tensor):
+                factors = list(np.einsum("sij,sj->is", D.matrices(rule.sites), rule.normals))
+            else:
+                factors = list(D(rule.sites) * rule.normals.T)
         if part.transfer:
             factors = [part.transfer(rule.sites)]
             self.exchange = rule.mass(factors[0]) + (0 if self.exchange is None else self.exchange)
@@ -172,6 +200,16 @@ class DiscreteModel:
         """D at the nodes."""
         return self.space.layout.spread(self.problem.diffusivity(self.space.nodes))
 
+    def over_diffusivity(self, drift: Floats) -> Floats:
+        """Return D⁻¹q at the quadrature points, from q as (component, site)."""
+        if self.tensor is None:
+            return drift / self.diffusivity
+        return np.einsum("sij,js->is", self._inverse_tensor, drift)
+
+    @cached_property
+    def _inverse_tensor(self) -> Floats:
+        return np.linalg.inv(np.asarray(self.tensor))
+
     @cached_property
     def inertia(self) -> Floats:
         """The entries of M = (θ u, v)."""
@@ -203,6 +241,15 @@ class DiscreteModel:
         magnitude = np.abs(drift[0]) if magnitude is None else magnitude
         return entries + space.stiffness(self.dispersivity * magnitude)
 
+    def convection_gradient(self, drift: Floats, products: CellProducts) -> Floats:
+        """Differentiate Σ λ·C(q) u over some pairs by q, which is (component, site)."""
+        slopes = products.by_drift(differentiates_test=self.problem.is_conservative)
+        if self.problem.is_conservative:
+            slopes = sum((rule.by_drift(products.sums) for rule in self._open), -slopes)
+        if self.dispersivity is None:
+            return slopes
+        return slopes + self.dispersivity * np.sign(drift) * products.by_diffusivity()
+
     def shifted(self, shift: float) -> Floats:
         """Return the entries of shift·M + A, with only a diagonal in the fixed unknowns' rows."""
         layout = self.space.layout
@@ -229,7 +276,7 @@ class DiscreteModel:
 
     @cached_property
     def transfer(self) -> Floats:
-        """E times a vector of ones. On an interval that is h at each end with an exchange."""
+        """E times a vector of ones. On an interval that is h times the end's weight."""
         layout = self.space.layout
         if self.exchange is None:
             return np.zeros(layout.size)
@@ -239,7 +286,8 @@ class DiscreteModel:
     def has_total_flux(self) -> Mask:
         """On an interval, which of its two ends state D ∂u/∂n − (q·n) u."""
         space = self.space
-        is_open = sum((rule.load(np.ones(rule.sites.count)) for rule in self._open), self.fixed)
+        loads = (rule.load(1 / space.weight(rule.sites.x[0])) for rule in self._open)
+        is_open = sum(loads, self.fixed & (not self.problem.fits_total))
         # The rule's points lie just inside their cells, so a trace of the load reaches other nodes.
         return (is_open[space.line.order[[0, -1]]] < 0.5) & self.problem.is_conservative
 
@@ -332,12 +380,17 @@ class DiscreteModel:
         return Separated(np.hstack(weights), np.array(modes))
 
     def fixed_in(self, layout: Layout) -> Mask:
-        """Mark the unknowns of another space that lie where a ``Value`` holds."""
+        """Mark the unknowns of V, or of a P1 space, that lie where a ``Value`` holds."""
         if layout is self.space.layout:
             return self.fixed
-        parts = [part.facets for part in self.problem.parts if isinstance(part.condition, Value)]
-        facets = np.concatenate([np.empty(0, dtype=np.int32), *parts])
-        return layout.mask(fem.locate_dofs_topological(layout.V, self.space.dimension - 1, facets))
+        corners = layout.V.dofmap.list  # P2 lists the unknowns at a cell's vertices first
+        marks = self.space.layout.function(self.fixed.astype(float)).x.array
+        return layout.mask(corners[marks[self.space.V.dofmap.list[:, : corners.shape[1]]] > 0])
+
+    def total(self, profile: Floats) -> float:
+        """Return the integral of u over the body."""
+        space = self.space
+        return float(space.layout.dot(space.load(1.0), profile)) * space.true_measure
 
     def fitted_values(self, profile: Floats) -> Floats:
         """Return the constants that a profile takes on the boundary parts to be fitted."""

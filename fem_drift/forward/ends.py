@@ -38,14 +38,14 @@ class Mismatch(NamedTuple):
 
 
 def stated_ends(model: DiscreteModel) -> list[End]:
-    """List the ends whose data are neither fitted nor logged. In 2-D and 3-D there are none."""
+    """List the ends whose data are neither fitted nor logged. Only an interval has any."""
     space, ends = model.space, []
     if space.dimension > 1:
         return []
     unknowns = space.line.order[[0, -1]]
-    signed = model.nodal_diffusivity[unknowns] * [-1, 1]
+    signed = model.nodal_diffusivity[unknowns] * space.weight(space.line.nodes[[0, -1]]) * [-1, 1]
     sides = zip(("left", "right"), unknowns, signed, model.has_total_flux)
-    for side, unknown, flux_per_slope, is_total in sides:
+    for side, unknown, flux_per_slope, is_total in list(sides)[space.has_axis :]:
         unit = np.eye(1, space.layout.size, unknown)[0]
         flux, h = model.final_flux[unknown], model.transfer[unknown]
         if not model.fixed[unknown]:
@@ -68,7 +68,9 @@ def without_drift(model: DiscreteModel) -> DiscreteModel:
         return model
     problem = copy.copy(model.problem)
     problem.parts = [part for part in problem.parts if not isinstance(part.condition, Flux)]
-    for side, is_total in zip(("left", "right"), model.has_total_flux):
+    if problem.fits_total:  # its node is no boundary
+        problem.parts, problem.fits_total = [], False
+    for side, is_total in [*zip(("left", "right"), model.has_total_flux)][model.space.has_axis :]:
         if is_total:
             condition = Value("fit", side)
             problem.parts.append(Part(condition, find_facets(model.space, [condition])[0], []))
@@ -90,7 +92,8 @@ def mismatch_of_exact(model: DiscreteModel, profile: Floats) -> Mismatch | None:
             continue  # the slope is free there, or depends on the drift
         found = slopes[near]
         if end.is_value:  # an exchange, in which a slope stands for a difference from the ambient
-            reach = diffusivity[near] / model.transfer[end.unknown]
+            area = model.space.weight(line.nodes[near])
+            reach = diffusivity[near] * area / model.transfer[end.unknown]
             found = profile[end.unknown] + (-reach if end.side == "left" else reach) * found
             tolerance *= reach
         if abs(end.stated - found) > tolerance:

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from fem_drift._typing import Floats
 from fem_drift.data.polynomials import interpolation_matrix
-from fem_drift.discrete import forms, parallel
+from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Operator
 from fem_drift.discrete.blocks import BlockSolver, blocks, principal_axes
 from fem_drift.discrete.solver_options import Options, chosen_options
@@ -61,9 +61,9 @@ class Transport:
             facets = np.concatenate([np.empty(0, np.int32), *(part.facets for part in parts)])
             dofs = fem.locate_dofs_topological(space.V, space.dimension - 1, facets)
             marks = space.layout.function(space.layout.mask(dofs).astype(float))
-            self._form = forms.bind(conservative_form, spaces, self._state, self._axis, marks)
+            self._form = space.bind(conservative_form, spaces, self._state, self._axis, marks)
         else:
-            self._form = forms.bind(advective_form, spaces, self._state, self._axis)
+            self._form = space.bind(advective_form, spaces, self._state, self._axis)
         self._assembled = fem.create_matrix(self._form)
 
     def of(self, state: Floats) -> Operator:

@@ -45,14 +45,11 @@ class Resolvent:
         """C(q − p), scaled as the factors are."""
         return Operator(self._layout.comm, self._layout.as_rows(self.model.inertia))
 
-    @cached_property
-    def _resistance(self) -> Floats:
-        return 1 / (self.model.capacity * self.model.diffusivity)
-
     def distance(self, drift: Floats, other: Floats) -> float:
         """About the most by which a solve for one drift differs from that for another."""
         change = drift - other
-        squares = np.einsum("is,is,s->s", change, change, self._resistance).max(initial=0)
+        squares = np.einsum("is,is->s", change, self.model.over_diffusivity(change))
+        squares = (squares / self.model.capacity).max(initial=0)
         return float(np.sqrt(parallel.largest(self.model.space.comm, squares) / self.shift)) / 2
 
     def prepare(self, drift: Floats, shift: float) -> None:

@@ -15,7 +15,7 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.schemes import EULER, Stepping, default_steps
 from fem_drift.forward.solver import Forward, sample_any_drift
 from fem_drift.forward.timeline import Timeline
-from fem_drift.problem.coefficients import Sampler, vector_fields
+from fem_drift.forward.varying_drift import VaryingDrift
 from fem_drift.problem.definition import Definition
 
 #: Relative changes of the state between two refinements: one that ends them, being below any
@@ -69,8 +69,7 @@ def states_of(
         if not callable(values):
             states, is_coarse = _settled(Forward(models, stepping, petsc_options), values, times)
             return Simulation(states, models, [values], stepping.steps if is_coarse else None)
-        fields = vector_fields("drift", drift, space.mesh, problems[0].clock)
-        timeline = Timeline(fields, space.quadrature, max(model.end for model in models))
+        timeline = Timeline(values.fields, space.quadrature, max(model.end for model in models))
         probes, signals = timeline.probes
         strongest = list(values(np.unique(probes[np.abs(signals).argmax(axis=0)])))
         runs = [_in_time(each, values, timeline, times, stepping, petsc_options) for each in models]
@@ -80,7 +79,7 @@ def states_of(
 
 def _in_time(
     model: DiscreteModel,
-    drift: Sampler,
+    drift: VaryingDrift,
     timeline: Timeline,
     times: Floats | None,
     stepping: Stepping,
@@ -135,7 +134,7 @@ def _require_within(model: DiscreteModel, times: Floats) -> None:
 
 def _settled(
     forward: Forward,
-    drift: Floats | Sampler,
+    drift: Floats | VaryingDrift,
     times: Floats | None,
     timeline: Timeline | None = None,
 ) -> tuple[list[Floats], bool]:
@@ -144,7 +143,7 @@ def _settled(
     The second result tells whether given steps miss a pulse in a load, or in the drift's timeline.
     """
     begin, span = forward.models[0].begin, forward.models[0].end
-    own = (lambda at: drift(begin + at)) if callable(drift) else drift
+    own = drift.since(begin) if callable(drift) else drift
 
     def solve(forward: Forward) -> list[Floats]:
         return [solution.snapshots for solution in forward.solve(own, times=times)]

@@ -11,6 +11,7 @@ from fem_drift.discrete.solver_options import Options
 from fem_drift.errors import InputError
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.dense_output import DenseOutput
+from fem_drift.forward.growing_basis import follow
 from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.leap import Leap, is_worth_leaping
 from fem_drift.forward.projection import ACCURACY, KrylovProjection, Task, is_worth_projecting
@@ -19,6 +20,7 @@ from fem_drift.forward.schemes import Stepping
 from fem_drift.forward.sensitivity import Directions, Tangents, Watcher
 from fem_drift.forward.slow_modes import SlowModes
 from fem_drift.forward.stepper import Observer, Run, Stepper, steps_of
+from fem_drift.forward.varying_drift import VaryingDrift
 from fem_drift.problem.coefficients import Sampler, vector_fields
 
 
@@ -163,6 +165,8 @@ class Forward:
                 }
                 if not callable(drift) and directions is None:
                     solutions |= self._projected(leader, group, drift, times)
+                if isinstance(drift, VaryingDrift) and self.accuracy:
+                    solutions |= self._followed(group, drift, times)
                 if leader not in solutions:
                     solutions |= self._stepped(leader, group, drift, times, directions, watch)
         return [solutions[k] for k in range(len(self.models))]
@@ -179,6 +183,19 @@ class Forward:
         ]
         states = self._lasting.projections[leader](drift, tasks, self.accuracy) or []
         return {k: Solution(*state, None) for k, state in zip(group, states)}
+
+    def _followed(
+        self, group: dict[int, _Given], drift: VaryingDrift, times: Floats | None
+    ) -> dict[int, Solution]:
+        """Solve experiments on a growing basis: all of them, or none."""
+        solutions = {}
+        for k, (added, initial, _) in group.items():
+            inputs = self._inputs[k]
+            state = follow(inputs, inputs.modes(added), initial, drift, times, self._options)
+            if state is None:
+                return {}
+            solutions[k] = Solution(*state, None)
+        return solutions
 
     def _stepped(
         self,
@@ -261,7 +278,7 @@ def sample_drift(model: DiscreteModel, drift: Coefficient, name: str = "drift") 
 
 def sample_any_drift(
     model: DiscreteModel, drift: Coefficient, name: str = "drift"
-) -> Floats | Sampler:
+) -> Floats | VaryingDrift:
     """Evaluate a user's drift, or return a function of the times if it holds the time."""
     space = model.space
     fields = vector_fields(name, drift, space.mesh, model.problem.clock)
@@ -269,5 +286,4 @@ def sample_any_drift(
         return np.array([field(space.quadrature) for field in fields])
     if model.steady:
         raise InputError(f"{name} holds the time in a steady problem. Remove t from it.")
-    samplers = [field.sampler(space.quadrature) for field in fields]
-    return lambda times: np.stack([sample(times) for sample in samplers], axis=1)
+    return VaryingDrift(fields, space.quadrature, model.dispersivity is not None)

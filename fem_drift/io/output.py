@@ -141,7 +141,8 @@ def _as_json(item: Any) -> Any:
 
 
 def _write_xdmf(result: Result, path: Path) -> None:
-    fields = {name: getattr(result, name) for name in ("drift", "lower", "upper", "independence")}
+    names = "drift", "lower", "upper", "independence", "potential"
+    fields = {name: getattr(result, name) for name in names}
     if details_of(result).varies_in_time:  # its mesh is another, and drift.csv has it
         fields = {}
     fits = result.fit if isinstance(result.fit, tuple) else (result.fit,)

@@ -118,6 +118,16 @@ class Entries:
                 require_bounded(formula, ranges)
             return formula
 
+    def scalar_or_rows(self, name: str, given: Any, ranges: Ranges) -> Formula | list:
+        """Read what ``formula`` does, or a matrix as a list of rows of such entries."""
+        if not isinstance(given, list):
+            return self.formula(name, given, ranges)
+        size = self._dimension
+        if [len(row) if isinstance(row, list) else 0 for row in given] != [size] * size:
+            example = np.eye(size, dtype=int).tolist()
+            raise InputError(f"{name}: a matrix needs a row for each axis, as in {example}.")
+        return [[self.formula(name, entry, ranges) for entry in row] for row in given]
+
     def _table(self, given: dict[str, Any], ranges: Ranges, name: str) -> Tabulated:
         section(given, "table", ("file", "columns", "variable", "decimal", "sheet", "date_format"))
         if "file" not in given or not isinstance(given.get("columns", ""), list | str):

@@ -103,11 +103,12 @@ class ProblemFile:
                 raise InputError(
                     f"the section [{name}] is missing. `fem-drift example a` writes one."
                 )
-        self._domain = section(content["domain"], "[domain]", (*_DOMAINS, "cell_type", "tags"))
+        known = (*_DOMAINS, "cell_type", "tags", "coordinates")
+        self._domain = section(content["domain"], "[domain]", known)
         kinds = [key for key in self._domain if key in _DOMAINS]
         if len(kinds) != 1:
             raise InputError("[domain] needs exactly one of interval, box and mesh.")
-        section(self._domain, "[domain]", (kinds[0], *_DOMAINS[kinds[0]]))
+        section(self._domain, "[domain]", (kinds[0], *_DOMAINS[kinds[0]], "coordinates"))
         own = ("source", "initial", "final_time")
         self._equation = section(
             content["equation"],
@@ -177,7 +178,7 @@ class ProblemFile:
                 )
             if not self.has_mesh:
                 cells = meshes.DEFAULT_CELLS[self.dimension] if cells is None else cells
-                layered = [shared["diffusivity"], shared["capacity"], *layered]
+                layered = [*np.ravel(shared["diffusivity"]), shared["capacity"], *layered]
                 kind = self._domain.get("cell_type")
                 self._mesh = meshes.create_box(self._comm, self.corners, cells, kind, layered)
         V = fem.functionspace(self._mesh, ("Lagrange", degree))
@@ -199,7 +200,11 @@ class ProblemFile:
         shared: dict[str, Any] = {
             key: entries.formula(key, self._equation.get(key, default), self.axes)
             for key, default in _MEDIUM.items()
+            if key != "diffusivity"
         }
+        diffusivity = self._equation.get("diffusivity", _MEDIUM["diffusivity"])
+        shared["diffusivity"] = entries.scalar_or_rows("diffusivity", diffusivity, self.axes)
+        shared["coordinates"] = self._domain.get("coordinates", "cartesian")
         shared["form"] = self._equation.get("form", "advective")
         if self._heat is None:
             return shared

@@ -22,7 +22,6 @@ from dolfinx import fem
 
 from fem_drift._typing import Coefficient, Floats
 from fem_drift.data.observations import nodal_values
-from fem_drift.discrete import forms
 from fem_drift.discrete.algebra import Options, Solver, default_options
 from fem_drift.discrete.continuation import continued
 from fem_drift.discrete.parallel import anywhere, total
@@ -68,10 +67,10 @@ class FixedPointMap:
         self._weights, self._profile = weights / weights.max(), fem.Function(space.V)
         # One pair of forms serves every experiment, with its g and its side of the equation.
         spaces, self._balance = [drifts.V] * 2, None
-        transport = forms.bind(transport_form, spaces, self._profile, least_squares=least_squares)
+        transport = space.bind(transport_form, spaces, self._profile, least_squares=least_squares)
         if least_squares:
             self._side = space.quadrature_function(0.0)
-            self._balance = forms.bind(balance_form, [drifts.V], self._profile, self._side)
+            self._balance = space.bind(balance_form, [drifts.V], self._profile, self._side)
         self._capacities = [model.capacity for model in models]
         self._supplies, transports = [], []
         for model, g, w in zip(models, derivatives.profiles, derivatives.laplacians):

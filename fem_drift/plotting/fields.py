@@ -32,6 +32,7 @@ class _Plane(NamedTuple):
     axes: tuple[int, int]
     ticks: list[Floats]
     caption: str
+    labels: list[str]
     drift: Floats
     reliability: Floats
     error: Floats | None
@@ -99,7 +100,8 @@ def _planes(result: Result, truth: Coefficient) -> list[_Plane]:
         across = 3 - sum(axes)
         caption = f" at {'xyz'[across]} = {middle[across]:.4g}" if space.dimension == 3 else ""
         error = None if truth is None else drift - exact
-        planes.append(_Plane(axes, ticks, caption, drift, reliability, error))
+        labels = [("rz" if space.power else "xyz")[i] for i in axes]
+        planes.append(_Plane(axes, ticks, caption, labels, drift, reliability, error))
     return planes
 
 
@@ -113,7 +115,9 @@ def _maps(
         extent = x[0], x[-1], y[0], y[-1]
         image = axes.imshow(each, colours, vmin=0, vmax=top, origin="lower", extent=extent)
         axes.set_aspect(aspect)
-        panels.label(axes, title + plane.caption, *("xyz"[i] for i in plane.axes))
+        if aspect == "equal" and np.ptp(x) < 0.7 * np.ptp(y):  # a pipe has no room for more
+            axes.locator_params("x", nbins=2)
+        panels.label(axes, title + plane.caption, *plane.labels)
     axes.figure.colorbar(image, ax=list(row), label=name, shrink=0.85)
 
 

@@ -23,14 +23,18 @@ from fem_drift.problem.boundary import (
     KEEP_TO_THE_BOUNDARY,
     Condition,
     Exchange,
+    Flux,
     Gradient,
+    NodalValue,
     Value,
+    as_conditions,
     describe,
     find_facets,
     reaches_inside,
 )
 from fem_drift.problem.coefficients import Field, vector_fields
 from fem_drift.problem.sensors import SensorErrors
+from fem_drift.problem.tensor import scalar_or_tensor
 from fem_drift.problem.units import Units
 from fem_drift.problem.unknowns import Unknown, checked, unused
 
@@ -72,6 +76,7 @@ class Definition:
         initial_from: The word that stands for the initial profile, if any. ``initial`` is then 0.
         unknowns: By name. Each experiment of a problem file has all of the file's.
         is_heat: Whether the drift is a Darcy flux.
+        fits_total: Whether its last part is no boundary, but stands for the total in a closed box.
         tags: The facets of each tag or name in a mesh file.
         start: The date of time zero, if known.
         restate: Reads the problem file's entries again for another final time and start.
@@ -93,10 +98,11 @@ class Definition:
         unknowns: Mapping[str, Unknown] | None,
         dispersivity: Coefficient = 0,
         sensor_errors: SensorErrors | None = None,
+        coordinates: str = "cartesian",
     ) -> None:
         require_choice("form", form, ("advective", "conservative"))
         self.is_conservative = form == "conservative"
-        self.space = space = Space(V)
+        self.space = space = Space(V, coordinates)
         self.final_time = None if final_time is None else math.inf
         if final_time is not None and final_time != math.inf:
             self.final_time = require_positive("final_time", final_time)
@@ -104,7 +110,7 @@ class Definition:
         self.files: tuple[Path, ...] = ()
         self.tables: tuple[dict[str, Any], ...] = ()
         self.units: Units | None = None
-        self.is_heat = False
+        self.is_heat = self.fits_total = False
         self.tags: Mapping[str, Indices] = {}
         self.start: datetime | None = None
         self.restate: Callable[[float, datetime | None], Definition] | None = None
@@ -121,7 +127,7 @@ class Definition:
             self.initial_from, initial = initial, 0
 
         self.capacity = Field("capacity", capacity, space.mesh, clock)
-        self.diffusivity = Field("diffusivity", diffusivity, space.mesh, clock)
+        self.diffusivity = scalar_or_tensor("diffusivity", diffusivity, space.mesh, clock)
         self.reaction = Field("reaction", reaction, space.mesh, clock)
         self.source = Field("source", source, space.mesh, clock)
         self.initial = Field("initial", 0 if self.steady else initial, space.mesh, clock)
@@ -147,6 +153,15 @@ class Definition:
     def is_unknown(self, field: Field) -> bool:
         """Tell whether one of the coefficients depends on any of the unknowns."""
         return any(field.holds(each.constant) for each in self.unknowns.values())
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether it is a steady density in a closed box, of which nothing sets the total."""
+        has_fluxes_only = all(isinstance(part.condition, Flux) for part in self.parts)
+        if not (self.steady and self.is_conservative and has_fluxes_only):
+            return False
+        reacts = self.reaction(self.space.quadrature).any() | self.is_unknown(self.reaction)
+        return not anywhere(self.space.comm, reacts)
 
     @property
     def uses_data(self) -> bool:
@@ -211,12 +226,8 @@ class Definition:
         return other
 
     def _place(self, boundary: Iterable[Condition], clock: fem.Constant | None) -> list[Part]:
-        conditions = list(boundary) if isinstance(boundary, Iterable) else [boundary]
-        if not all(isinstance(condition, Condition) for condition in conditions):
-            raise InputError(
-                "boundary must be a list of Gradient, Flux, Value and Exchange conditions."
-            )
-        parts, domain = [], self.space.mesh
+        conditions = as_conditions(self.space, boundary)
+        parts, domain = list[Part](), self.space.mesh
         for i, (condition, facets) in enumerate(
             zip(conditions, find_facets(self.space, conditions))
         ):
@@ -240,9 +251,25 @@ class Definition:
             transfer = None
             if isinstance(condition, Exchange):
                 transfer = Field(f"h of {name}", condition.h, domain, clock)
-            if anywhere(self.space.comm, len(facets)):
-                parts.append(Part(condition, facets, fields, transfer))
+            part = Part(condition, facets, fields, transfer)
+            if isinstance(condition, NodalValue):
+                parts.insert(0, part)  # where two meet the later one holds, as in DOLFINx
+            elif anywhere(self.space.comm, len(facets)):
+                parts.append(part)
+            elif not (isinstance(condition.on, str) and condition.on == "all"):
+                self._require_symmetry(part, name)
         return parts
+
+    def _require_symmetry(self, part: Part, name: str) -> None:
+        """Refuse a condition on the axis alone, unless it only says that nothing crosses it."""
+        space = self.space
+        axis = space.nodes.subset(np.flatnonzero(space.nodes.x[0] <= space.rounding))
+        is_flux = isinstance(part.condition, Flux | Gradient) and not part.fields[0].varies
+        if not is_flux or anywhere(space.comm, part.fields[0](axis).any()):
+            raise InputError(
+                f"{name} lies at r = 0, which has no area and is no boundary. Leave it out, or "
+                "start the mesh at the radius of the well or the wire."
+            )
 
     def _check_logged(self, name: str) -> None:
         if self.steady:
@@ -304,14 +331,9 @@ class Definition:
         is_anchored = any(isinstance(part.condition, Value) for part in self.parts)
         has_sink = any(values.any() for values in (reaction, *transfers))
         needs_steady = self.steady or self.initial_from == "steady"
-        if needs_steady and not is_anchored and not anywhere(space.comm, has_sink):
-            freedom = "any constant could be added to u"
-            freedom = "nothing sets the total of u" if self.is_conservative else freedom
-            raise InputError(
-                f"this steady {'problem' if self.steady else 'start'} has no unique solution: "
-                f"{freedom}. "
-                "Fix the value on part of the boundary ('fit' will do), or give a reaction."
-            )
+        is_free = needs_steady and not is_anchored and not anywhere(space.comm, has_sink)
+        if is_free and not self.is_closed:  # data may yet set the total in a closed box
+            raise self.not_unique()
         return capacity, diffusivity, reaction
 
     def dispersion(self) -> Floats | None:
@@ -336,6 +358,16 @@ class Definition:
         if anywhere(self.space.comm, np.any(values < 0)):
             raise InputError("dispersivity cannot be negative. It is a length, such as 0.01 m.")
         return values
+
+    def not_unique(self) -> InputError:
+        """Return the error for a steady state that has a whole family of solutions."""
+        freedom = "any constant could be added to u"
+        freedom = "nothing sets the total of u" if self.is_conservative else freedom
+        return InputError(
+            f"this steady {'problem' if self.steady else 'start'} has no unique solution: "
+            f"{freedom}. Fix the value on part of the boundary ('fit' will do, if there are data), "
+            "or give a reaction."
+        )
 
     def _transfer(self, field: Field, facets: Indices) -> Floats:
         values = field(FacetRule(self.space, facets).sites)

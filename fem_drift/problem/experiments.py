@@ -46,4 +46,6 @@ def pair_up(
         )
         if anywhere(space.comm, not is_alike):
             raise InputError("experiments that share a drift must be Problems on the same space V.")
+        if definition_of(other).space.coordinates != space.coordinates:
+            raise InputError("experiments that share a drift must have the same coordinates.")
     return [*map(definition_of, problems)], datasets, not isinstance(problem, Sequence)

@@ -21,14 +21,14 @@ class Problem:
 
     Args:
         V: A Lagrange space of degree 1 or 2 for u.
-        diffusivity: D > 0, in length²/time.
+        diffusivity: D > 0, in length²/time; or a symmetric, positive definite matrix.
         reaction: c, in 1/time.
         source: f, in units of u per time.
         initial: u at time zero; "steady" for the steady state of the same drift, with the source
             and boundary data of time zero; or "data" for the first readings of a series. A steady
             problem needs none.
-        boundary: ``Gradient``, ``Flux``, ``Value`` and ``Exchange`` conditions. A part left out
-            has no flux.
+        boundary: ``Gradient``, ``Flux``, ``Value`` and ``Exchange`` conditions, or DOLFINx's
+            ``dirichletbc`` on V. A part left out has no flux.
         time: The ``Constant`` that stands for t in the source and the boundary data. If they hold
             constants of which none is the time, say so with ``None``.
         final_time: The time T of the measurement, or ``math.inf`` for the steady state. A series
@@ -40,6 +40,8 @@ class Problem:
             with the drift.
         dispersivity: On an interval, the length β that makes the diffusivity D + β|q|.
         sensor_errors: How far the sensors of a series may be off, which is then fitted too.
+        coordinates: "cartesian"; "cylindrical" for a mesh of r or of (r, z); or "spherical" for one
+            of r. The axis r = 0 may be part of the mesh, and takes no condition.
 
     Raises:
         InputError: If the problem is incomplete or has no unique solution.
@@ -53,7 +55,7 @@ class Problem:
         reaction: Coefficient = 0,
         source: Coefficient = 0,
         initial: Coefficient = None,
-        boundary: Iterable[Condition] = (),
+        boundary: Iterable[Condition | fem.DirichletBC] = (),
         time: fem.Constant | EllipsisType | None = ...,
         final_time: float | None = None,
         capacity: Coefficient = 1,
@@ -61,6 +63,7 @@ class Problem:
         unknowns: Mapping[str, Unknown] | None = None,
         dispersivity: Coefficient = 0,
         sensor_errors: SensorErrors | None = None,
+        coordinates: str = "cartesian",
     ) -> None:
         self._definition = Definition(
             V,
@@ -76,6 +79,7 @@ class Problem:
             unknowns=unknowns,
             dispersivity=dispersivity,
             sensor_errors=sensor_errors,
+            coordinates=coordinates,
         )
 
     @property

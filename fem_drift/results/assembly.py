@@ -10,6 +10,7 @@ from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.bayes.inference.summary import Interval
 from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
+from fem_drift.bayes.parameters.potential import potential_of
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data.calendar import Calendar
 from fem_drift.data.observations import Comparison, Observations
@@ -101,6 +102,7 @@ def _profile_record(
 
 
 def _facts(model: DiscreteModel, origin: Origin, fit: ExperimentFit) -> dict[str, Any]:
+    is_closed = model.problem.fits_total
     return {
         "data": str(origin.path) if origin.path else None,
         "columns": list(origin.labels),
@@ -108,7 +110,8 @@ def _facts(model: DiscreteModel, origin: Origin, fit: ExperimentFit) -> dict[str
         "outliers": list(fit.outliers),
         "smoothing": fit.smoothing,
         "noise": fit.noise,
-        "fitted_values": model.fitted_values(fit.profile).tolist(),
+        "fitted_values": [] if is_closed else model.fitted_values(fit.profile).tolist(),
+        **({"total": model.total(fit.profile)} if is_closed else {}),
     }
 
 
@@ -156,6 +159,7 @@ def _result(
     return Result(
         drift=estimate.drift,
         fit=profiles[0] if is_single else profiles,
+        potential=potential_of(space, estimate.drift) if settings.potential else None,
         lower=band.lower if band else None,
         upper=band.upper if band else None,
         mean_drift=band.mean._asdict() if band and band.mean else None,
@@ -190,6 +194,7 @@ def _discretisation(models: Sequence[DiscreteModel], estimate: Estimate) -> dict
     is_steady = all(model.steady for model in models)
     return {
         "diffusivity": models[0].typical_diffusivity,
+        "coordinates": space.coordinates,
         "cells": space.mesh.topology.index_map(space.dimension).size_global,
         "degree": space.degree,
         "steps": None if is_steady else stepping.steps,

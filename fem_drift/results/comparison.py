@@ -30,6 +30,8 @@ def require_comparable(
     periods_of("--compare", "day", series, model.problem.units)
     if len(series.sensors) < 2:
         raise InputError("--compare needs two sensors or more. Leave it out.")
+    if model.space.power:
+        raise InputError("the classical methods know only plane waves. Leave out --compare.")
     if parallel.anywhere(model.space.comm, model.problem.coefficients()[2].any()):
         raise InputError(
             "the classical methods know no reaction, and this problem has one. Leave out --compare."

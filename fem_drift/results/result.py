@@ -180,6 +180,7 @@ class Result:
         drift: q, in length/time: a scalar on an interval, else a P1 vector. If it varies in time,
             its mesh is one of the time span.
         fit: u(T) for that drift; a tuple where ``problem`` was a sequence.
+        potential: With ``potential=True``, the φ in q = −∇φ. It lies in V, and has mean zero.
         lower, upper: The pointwise 95% band of the bayes method; for a vector, of each component.
         mean_drift: From that method on an interval, the drift's mean as ``value``, with the
             ``lower`` and ``upper`` end of its 95% interval.
@@ -211,6 +212,7 @@ class Result:
 
     drift: fem.Function
     fit: fem.Function | tuple[fem.Function, ...]
+    potential: fem.Function | None = None
     lower: fem.Function | None = None
     upper: fem.Function | None = None
     mean_drift: Mapping[str, float] | None = None
@@ -242,7 +244,7 @@ class Result:
             is_plain = type(value) is fem.Function
             return _ResultFunction(value, self._details.space) if is_plain else value
 
-        for name in ("drift", "fit", "lower", "upper", "independence"):
+        for name in ("drift", "fit", "potential", "lower", "upper", "independence"):
             object.__setattr__(self, name, guarded(getattr(self, name)))
 
     @property
@@ -340,6 +342,13 @@ class Result:
 
         Under MPI every rank must call it, and every rank gets the whole table.
         """
+        table, space = self._drift_table(), self._details.space
+        if self.potential is not None:
+            points = np.column_stack([table[axis] for axis in "xyz"[: space.dimension]])
+            table["potential"] = evaluate(space, [self.potential], points)[:, 0]
+        return table
+
+    def _drift_table(self) -> dict[str, np.ndarray]:
         space, calendar = self._details.drift_space, self._details.calendar
         names = ["drift"] if self.lower is None else ["drift", "lower", "upper"]
         if space.dimension == 1:

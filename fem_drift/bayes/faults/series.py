@@ -19,6 +19,7 @@ from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.setup import drift_shape
 from fem_drift.bayes.noise.model import Noise
+from fem_drift.bayes.parameters.radial import Outflow
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
 from fem_drift.data.spline import FEWEST_READINGS
 from fem_drift.data.stretches import Stretch, worst_stretch
@@ -330,7 +331,8 @@ def _varying_drift(before: Solution, stretch: Stretch | None) -> Iterator[_Candi
         isinstance(f, Reduced) for f in problem.forwards
     ):
         return
-    if context.settings.along and not context.settings.along.is_uniform:
+    along = context.settings.along
+    if isinstance(parameters.shape, Outflow) or (along and not along.is_uniform):
         return  # the drift would vary in both space and time
     shape = drift_shape(context, problem.forwards, "t")
     varying = problem.with_blocks(shape=shape)

@@ -14,6 +14,7 @@ from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.bayes.parameters.along import AlongField, AlongLine
 from fem_drift.bayes.parameters.block import Context
+from fem_drift.bayes.parameters.radial import Outflow
 from fem_drift.bayes.parameters.shapes import Constant, PiecewiseLinear, Shape, VaryingInTime
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
 from fem_drift.bayes.parameters.vector_field import VectorField
@@ -97,6 +98,8 @@ def drift_shape(context: Context, forwards: Sequence[ForwardModel], varies: str)
         shape = VaryingInTime(model, _drift_knots(context, forwards))
     elif varies == "none":
         shape = Constant(model)
+    elif constraints.incompressible:  # only in round coordinates does such a drift vary in x
+        shape = Outflow(model)
     else:
         shape = PiecewiseLinear(model, constraints.closed)
     return AlongLine(model, shape, along) if along else shape

@@ -46,7 +46,8 @@ def wall_tensors(linear: Space, constraints: Constraints) -> Floats:
 
 def forbidden_directions(linear: Space, constraints: Constraints) -> Floats:
     """Return, for each vertex, the projector on the directions that walls forbid."""
-    sizes, axes = np.linalg.eigh(wall_tensors(linear, constraints))
+    cartesian = Space(linear.V)  # the weight r would hide the axis
+    sizes, axes = np.linalg.eigh(wall_tensors(cartesian, constraints))
     return np.einsum("vik,vk,vjk->vij", axes, sizes > _CORNER * sizes[:, -1:], axes)
 
 
@@ -69,6 +70,10 @@ def project(linear: Space, constraints: Constraints, fields: Floats) -> None:
         for axis, along in enumerate(np.eye(dimension)[:, :, None] * ones):
             entries[:, axis, -1] = linear.divergence(along) / unit
             entries[:, -1, axis] = -linear.convection(along) / unit
+        if linear.power:  # ∇·q has the term q_r/r
+            widening = linear.weighted_mass(linear.power / linear.quadrature.x[0]) / unit
+            entries[:, 0, -1] -= widening
+            entries[:, -1, 0] -= widening
         softness = linear.stiffness(_STABILISATION * _cell_sizes(linear) ** 2)
         entries[:, -1, -1] = -(softness + _COMPRESSIBILITY * linear.mass) / unit**2
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -79,10 +84,15 @@ def project(linear: Space, constraints: Constraints, fields: Floats) -> None:
     for block in blocks(len(fields)):
         padded = np.pad(fields[block], ((0, 0), (0, 0), (0, width - dimension)))
         solved = solver.solve(norm @ padded.reshape(len(padded), -1))
-        nearest = solved.reshape(padded.shape)[..., :dimension]
-        fields[block] = nearest
-        on_wall = np.flatnonzero(forbidden.any(axis=(1, 2)))
-        fields[block, on_wall] -= np.einsum("vij,fvj->fvi", forbidden[on_wall], nearest[:, on_wall])
+        fields[block] = solved.reshape(padded.shape)[..., :dimension]
+    make_tangent(linear, constraints, fields)
+
+
+def make_tangent(linear: Space, constraints: Constraints, fields: Floats) -> None:
+    """Remove from such fields, in place, what little they still have across the walls."""
+    forbidden = forbidden_directions(linear, constraints)
+    on_wall = np.flatnonzero(forbidden.any(axis=(1, 2)))
+    fields[:, on_wall] -= np.einsum("vij,fvj->fvi", forbidden[on_wall], fields[:, on_wall])
 
 
 def _blocked(linear: Space, entries: Floats) -> sparse.csr_array:

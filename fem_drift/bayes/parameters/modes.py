@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.parameters.constraints import project
+from fem_drift.bayes.parameters.potential import project_on_gradients
 from fem_drift.discrete.algebra import Operator
 from fem_drift.discrete.blocks import principal_axes
 from fem_drift.discrete.space import Space
@@ -54,7 +55,8 @@ class Modes:
         vectors: The modes themselves: (mode, unknown of the drift's space).
     """
 
-    def __init__(self, linear: Space, constraints: Constraints) -> None:
+    def __init__(self, space: Space, constraints: Constraints) -> None:
+        linear = Space(space.linear.V)
         self._linear, layout, dimension = linear, linear.layout, linear.dimension
         self._mass = Operator(layout.comm, layout.matrix(linear.mass / linear.volume))
         share = _box(linear)[1].prod() / linear.volume
@@ -67,11 +69,14 @@ class Modes:
         fields = np.einsum("sv,ij->isvj", self.scalars, np.eye(dimension))
         fields = fields.reshape(dimension * len(self.scalars), layout.size, dimension)
         self._of_scalars = np.eye(len(fields))
-        if constraints.incompressible or constraints.closed is not None:
-            project(linear, constraints, fields)
+        if constraints.potential:
+            project_on_gradients(space, constraints, fields)
+        elif constraints.incompressible or constraints.closed is not None:
+            project(Space(linear.V, space.coordinates), constraints, fields)
+        if any(constraints.reported().values()):
             sizes = np.linalg.norm(self._of_cosines * guide, axis=1)
             sizes = np.outer(1 + _TIE_BREAK * np.arange(dimension), sizes).ravel()
-            count = RANK * (dimension - constraints.incompressible)
+            count = RANK * constraints.free_components(dimension)
             fields, self._of_scalars = self._principal(fields, sizes, count)
         if np.abs(self._of_scalars).max(initial=0) < np.sqrt(_NEGLIGIBLE):
             raise InputError("the walls leave no drift on this mesh. Use more cells.")

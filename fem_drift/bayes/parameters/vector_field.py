@@ -52,17 +52,21 @@ class VectorField(Shape):
 
     def __init__(self, model: DiscreteModel, constraints: Constraints, varies: str) -> None:
         super().__init__(model)
-        self._linear, self._constraints = Space(self.space.linear.V), constraints
-        self._family = Modes(self._linear, constraints if varies == "x" else Constraints())
+        # The prior is stationary on the mesh as it is drawn, whatever the coordinates.
+        self._linear = Space(self.space.linear.V)
+        self._constraints = constraints = constraints.with_axis(self.space)
+        self._family = Modes(self.space, constraints if varies == "x" else Constraints())
         self._is_uniform = varies == "none"
         self.modes = self._uniform(constraints) if self._is_uniform else self._family.vectors
         self.modes *= self.speed
         self.size = len(self.modes)
-        self.components = self.space.dimension - constraints.incompressible
+        self.components = constraints.free_components(self.space.dimension)
 
     def _uniform(self, constraints: Constraints) -> Floats:
         comm, tensors = self._linear.layout.comm, wall_tensors(self._linear, constraints)
         crossing = parallel.total(comm, tensors.sum(axis=0))
+        if constraints.incompressible and self.space.power:  # a uniform radial drift diverges
+            crossing[0, 0] += crossing.trace() or 1
         crossed = principal_axes(comm, crossing, _TANGENT)[1]
         directions = principal_axes(comm, np.eye(len(crossing)) - crossed.T @ crossed, 0.5)[1]
         if len(crossed) == len(crossing):
