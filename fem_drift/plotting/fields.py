@@ -115,9 +115,9 @@ def _maps(
         extent = x[0], x[-1], y[0], y[-1]
         image = axes.imshow(each, colours, vmin=0, vmax=top, origin="lower", extent=extent)
         axes.set_aspect(aspect)
+        panels.label(axes, title + plane.caption, *plane.labels)
         if aspect == "equal" and np.ptp(x) < 0.7 * np.ptp(y):  # a pipe has no room for more
             axes.locator_params("x", nbins=2)
-        panels.label(axes, title + plane.caption, *plane.labels)
     axes.figure.colorbar(image, ax=list(row), label=name, shrink=0.85)
 
 
