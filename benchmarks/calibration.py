@@ -1,8 +1,10 @@
 """How often the 95% band holds the true drift, over random drifts, samples and noise.
 
-Run it with `make bench-calibration`.
+Run it with `make bench-calibration`. As an argument it takes "profiles" or "streambeds" for one
+part alone.
 """
 
+import sys
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import fem_drift as fd
+import flawed_beds
 import paper
 from common import along_line, error
 
@@ -122,7 +125,7 @@ def trial(row: Row, draw: int, seed: int) -> tuple[list[float], list[bool]]:
     return [cover, width, error(x, drift, truth), result.converged], held
 
 
-def main(seed: int = 0) -> None:
+def profiles(seed: int = 0) -> None:
     """Print a Markdown table."""
     print("| Drift | Prior | Samples | Trouble | Mean coverage | Worst | Half-width | Error |")
     print("| --- " * 8 + "|")
@@ -144,4 +147,6 @@ def main(seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"profiles": profiles, "streambeds": flawed_beds.main}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

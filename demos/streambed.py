@@ -24,24 +24,42 @@ def stream(t: np.ndarray) -> np.ndarray:
     return 16 + 3 * np.sin(day) + 0.6 * np.sin(2 * day + 1) + 1.5 * np.sin(day / 9.3)
 
 
-def readings(flux: Curve, depths: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Temperatures (time, depth), by central differences and Crank–Nicolson."""
-    t = np.arange(-_LEAD * _STEPS_PER_DAY, times[-1] * _STEPS_PER_DAY + 2) / _STEPS_PER_DAY
-    x, half = np.linspace(0, _DEPTH, _CELLS + 1), (t[1] - t[0]) / 2 / CAPACITY
-    surface = stream(t)
+def readings(
+    flux: Curve,
+    depths: np.ndarray,
+    times: np.ndarray,
+    *,
+    diffusivity: Curve = lambda x: np.full(len(x), DIFFUSIVITY),
+    capacity: float = CAPACITY,
+    dispersivity: float = 0.0,
+) -> np.ndarray:
+    """Compute a table of temperatures (time, depth) by central differences and Crank–Nicolson.
+
+    Args:
+        flux: The Darcy flux q against time.
+        depths: Where the sensors lie.
+        times: When they are read: a vector for all, or a table with a column for each.
+        diffusivity: D = k/C_w against depth.
+        capacity: θ = C/C_w.
+        dispersivity: β, which adds β|q| to D.
+    """
+    t = np.arange(-_LEAD * _STEPS_PER_DAY, times.max() * _STEPS_PER_DAY + 2) / _STEPS_PER_DAY
+    x, half = np.linspace(0, _DEPTH, _CELLS + 1), (t[1] - t[0]) / 2 / capacity
+    surface, in_cells = stream(t), diffusivity((x[1:] + x[:-1]) / 2)
     u, kept = np.interp(x, [0, _DEPTH], [surface[0], 11]), np.empty((len(t), len(depths)))
-    spread, kept[0] = half * DIFFUSIVITY / x[1] ** 2, np.interp(depths, x, u)
-    ones = np.ones(_CELLS - 1)
-    for step, carry in enumerate(half * flux((t[1:] + t[:-1]) / 2) / (2 * x[1]), 1):
-        above, below = spread + carry, spread - carry
-        load = above * u[:-2] + (1 - 2 * spread) * u[1:-1] + below * u[2:]
+    kept[0] = np.interp(depths, x, u)
+    for step, q in enumerate(flux((t[1:] + t[:-1]) / 2), 1):
+        spread = half * (in_cells + dispersivity * abs(q)) / x[1] ** 2
+        carry = half * q / (2 * x[1])
+        above, below = spread[:-1] + carry, spread[1:] - carry
+        load = above * u[:-2] + (1 - above - below) * u[1:-1] + below * u[2:]
         u[0] = surface[step]
-        load[0] += above * u[0]
-        load[-1] += below * u[-1]
-        diagonals = -above * ones[1:], (1 + 2 * spread) * ones, -below * ones[1:]
-        u[1:-1] = lapack.dgtsv(*diagonals, load)[3]
+        load[0] += above[0] * u[0]
+        load[-1] += below[-1] * u[-1]
+        u[1:-1] = lapack.dgtsv(-above[1:], 1 + above + below, -below[:-1], load)[3]
         kept[step] = np.interp(depths, x, u)
-    return np.column_stack([np.interp(times, t, column) for column in kept.T])
+    clocks = np.broadcast_to(times.T, (len(depths), len(times)))
+    return np.column_stack([np.interp(clock, t, column) for clock, column in zip(clocks, kept.T)])
 
 
 def problem(depth: float, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.Problem:
