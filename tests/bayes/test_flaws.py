@@ -1,5 +1,6 @@
 """Sensors' errors, unknown fields and dispersion, against closed forms."""
 
+import itertools
 import json
 
 import numpy as np
@@ -13,6 +14,7 @@ from beds import DEPTHS, PROBLEM, TIMES, D, bed, fit, grid, holds, noise, period
 from fem_drift.bayes.inference.adaptation import chosen_scales
 from fem_drift.data.placement import as_series
 from fem_drift.diagnostics.scour import bed_moved
+from fem_drift.forward.reduced.model import Reduced
 from fem_drift.problem.statement import definition_of
 from fem_drift.results.result import details_of
 from support import SELF, kinds, line
@@ -186,3 +188,15 @@ def test_unsound_priors_are_refused(read, entry, words):
 def test_unsound_problems_are_refused(changes, words):
     with pytest.raises(fd.InputError, match=words):
         bed(**changes)
+
+
+def test_a_trial_whose_reduced_model_breaks_down_only_shortens_the_step(monkeypatch):
+    build, calls = Reduced._system, itertools.count()
+
+    def failing_once(*arguments):
+        if next(calls) == 1:  # the first trial of the line search
+            raise np.linalg.LinAlgError
+        return build(*arguments)
+
+    monkeypatch.setattr(Reduced, "_system", failing_once)
+    assert holds(fit(X, T, periodic(0.2, X, T) + noise(len(X))).mean_drift, 0.2, 0.01)

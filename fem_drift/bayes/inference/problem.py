@@ -96,6 +96,8 @@ class InverseProblem:
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # the solvers' own checks raise
                 yield
+        except np.linalg.LinAlgError as error:
+            raise SolveError("a solve broke down. Check the units of the coefficients.") from error
         except InputError as error:
             if isinstance(error, SolveError) or not theta[self.parameters.nonlinear].any():
                 raise
