@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-BENCHMARKS := $(addprefix bench-,scaling accuracy calibration seeds silence series campaign flows gradient)
+BENCHMARKS := $(addprefix bench-,scaling accuracy calibration seeds silence series campaign flows gradient films)
 
 .PHONY: demo demos test lint bench $(BENCHMARKS)
 

@@ -11,6 +11,7 @@ from fem_drift._version import __version__
 from fem_drift.errors import InputError
 
 if TYPE_CHECKING:
+    from fem_drift.data.film import Film
     from fem_drift.data.samples import Samples
     from fem_drift.io.data_file import read_samples
     from fem_drift.io.output import write_result
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DriftOperator",
     "Exchange",
+    "Film",
     "Flux",
     "Gradient",
     "InputError",
@@ -54,6 +56,7 @@ __all__ = [
 _MODULES = {
     "DriftOperator": "monotone.operator",
     "Exchange": "problem.boundary",
+    "Film": "data.film",
     "Flux": "problem.boundary",
     "Gradient": "problem.boundary",
     "Misfit": "misfit",

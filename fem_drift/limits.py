@@ -3,6 +3,8 @@
 SAMPLES = 2_000_000_000
 READINGS = 5_000_000  # of a series: ten sensors each minute for nearly a year
 FIELD_READINGS = 200_000  # in 2-D and 3-D, where each has a row of the Jacobian
+FILM_VALUES = 30_000_000  # pixels times frames
+FILM_PIXELS = {2: 300_000, 3: 150_000}  # in the domain, by dimension
 TABLE_BYTES = 1_000_000_000
 PROBLEM_BYTES = 1_000_000
 INTERVAL_CELLS = 1_000_000

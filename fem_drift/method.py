@@ -66,7 +66,7 @@ class ExperimentFit(NamedTuple):
         mismatch: A boundary datum that the samples contradict.
         smoothing: The mollifier's λ.
         outliers: The report's entry for each reading that was given no weight.
-        predicted: For a series, the fit at each reading.
+        predicted: For a series, the fit at each reading. For a film, at each (frame, pixel).
     """
 
     profile: Floats

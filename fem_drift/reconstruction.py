@@ -13,6 +13,8 @@ from fem_drift.bayes.parameters import radial
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data import placement
 from fem_drift.data.closed_box import with_fitted_total
+from fem_drift.data.film import Film
+from fem_drift.data.frames import Frames, as_frames
 from fem_drift.data.impossible import without_impossible
 from fem_drift.data.observations import Observations
 from fem_drift.data.samples import Samples
@@ -39,7 +41,7 @@ from fem_drift.results.assembly import result_of
 from fem_drift.results.periods import PERIODS
 from fem_drift.results.result import Result, details_of
 
-Data: TypeAlias = Samples | fem.Function
+Data: TypeAlias = Samples | Film | fem.Function
 
 
 def reconstruct(
@@ -74,7 +76,7 @@ def reconstruct(
 
     Args:
         problem: The experiment, or a sequence of experiments on one space that share the drift.
-        data: ``Samples``, or a ``Function`` that is taken as exact; one for each experiment.
+        data: ``Samples``, a ``Film`` or a ``Function`` taken as exact; one for each experiment.
         method: "monotone" is the paper's iteration. "bayes" fits the samples through the forward
             model and gives a band. The default is "monotone" wherever that can do what is asked.
         varies: The drift varies in "x" (the default), in "t" alone, or in "none" of them.
@@ -125,6 +127,7 @@ def reconstruct(
     problems = [*map(with_fitted_total, problems, datasets)]
     only_bayes = {
         "a series": is_series,
+        "a film": (is_film := any(isinstance(each, Film) for each in datasets)),
         f"varies={varies!r}": varies != "x",
         "robust": robust,
         "along": along is not None,
@@ -144,6 +147,11 @@ def reconstruct(
     if space.dimension == 1:
         varies = _variation_on_line(space, varies, prior, constraints)
     _require_supported(problems, is_series, varies, prior)
+    if is_film:
+        given = {"--varies": varies != "x", "--robust": robust, "--guess": guess is not None}
+        given |= {"window": window is not None, "--potential": potential, "--compare": compare}
+        given |= {"--along": along is not None, "--totals": totals is not None}
+        _require_supported_for_film(problems, given)
 
     with space.layout.computing():
         shared = Settings(
@@ -261,6 +269,24 @@ def _require_supported(
         )
 
 
+def _require_supported_for_film(problems: Sequence[Definition], options: dict[str, bool]) -> None:
+    """Refuse what the fit to a film cannot do, given which of some options are in use."""
+    problem = problems[0]
+    lacks = options | {
+        "several experiments": len(problems) > 1,
+        'form = "conservative"': problem.is_conservative,
+        f"{problem.space.coordinates} coordinates": bool(problem.space.power),
+        'initial = "steady"': problem.initial_from == "steady",
+    }
+    if lack := next((name for name, is_used in lacks.items() if is_used), None):
+        raise InputError(f"a film cannot be fitted with {lack}. Leave that out.")
+    if problem.space.comm.size > 1:
+        raise InputError(
+            "each rank must hold all of a film's mesh. Pass film= to read_problem, or make the "
+            "mesh on MPI.COMM_SELF."
+        )
+
+
 def _is_series(data: Data) -> bool:
     return isinstance(data, Samples) and data.times is not None
 
@@ -276,10 +302,13 @@ def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) 
 
 def _experiments(
     problems: Sequence[Definition], datasets: Sequence[Data], sigma: float | None, varies: str
-) -> tuple[list[DiscreteModel], list[Observations | Series]]:
+) -> tuple[list[DiscreteModel], list[Observations | Series | Frames]]:
     """Assemble each problem, and reduce its data to a profile or a series."""
-    space, models, observed = problems[0].space, [], list[Observations | Series]()
+    space, models, observed = problems[0].space, [], list[Observations | Series | Frames]()
     for problem, data in zip(problems, datasets):
+        if isinstance(data, Film):
+            problem, frames = as_frames(problem, data, sigma)
+            return [DiscreteModel(problem, space)], [frames]
         if isinstance(data, Samples) and data.times is not None:
             problem, series = placement.as_series(problem, data, sigma)
             if problem.uses_data:

@@ -12,6 +12,7 @@ EXPECTED = {
         [(0, 0.15), (0, 0.06), (0.2, 0.3), (0.3, 0.4)],
     ),
     "convergence": (r"order (\S+)", [(0.9, 1.1), (1.4, 1.7), (1.9, 2.2)]),
+    "film": (r"error (\S+),|covers (\d+)|(\d+) warnings", [(0, 0.06), (85, 100), (0, 0)]),
     "hole": (r"error (\S+),|(\d+) warnings", [(0, 0.02), (0, 0)]),
     "optimiser": (r"error (\S+),", [(0, 0.12)]),
     "pipe": (r"error (\S+),|(\d+) warnings", [(0, 0.02), (0, 0)]),

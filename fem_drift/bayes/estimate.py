@@ -6,10 +6,12 @@ import numpy as np
 
 from fem_drift.bayes.faults.ends import contradicted_end
 from fem_drift.bayes.faults.series import Diagnosis
+from fem_drift.bayes.inference.film import LeftOut
 from fem_drift.bayes.inference.gauss_newton import Iterate
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.summary import Band, Mixture
 from fem_drift.bayes.noise.model import Noise
+from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.observe.observation import Observation
 from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.data.correlation import Candidate
@@ -24,6 +26,7 @@ class BayesEstimate(Estimate):
         hit_limit: Whether the search stopped because the data ask for an implausible drift.
         spurious: The share of the signal that may be noise in logged boundary values.
         diagnoses: For each series, the faults that would explain its misfit.
+        left_out: For a film, how well its other frames predict the last.
     """
 
     band: Band
@@ -31,6 +34,7 @@ class BayesEstimate(Estimate):
     hit_limit: bool
     spurious: float
     diagnoses: dict[int, Diagnosis]
+    left_out: LeftOut | None
 
     @property
     def observations(self) -> list[Observation]:
@@ -54,6 +58,8 @@ def experiment_fits(problem: InverseProblem, iterate: Iterate) -> list[Experimen
                 np.mean((observation.whole.y - predicted)[observation.is_fitted] ** 2)
             )
             sigma = stated if isinstance(stated := observation.whole.sigma, float) else scatter
+        elif isinstance(observation, FilmObservation):
+            predicted = observation.whole_frames(state.history, observation.frames.times)
         elif iterate.converged:
             mismatch = contradicted_end(problem, iterate, k)
         fits.append(

@@ -2,7 +2,9 @@
 
 import logging
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 from mpi4py import MPI
 
@@ -13,11 +15,13 @@ from fem_drift.command import campaign, examples, fitting
 from fem_drift.command.console import Console
 from fem_drift.command.simulation import simulate, write_data, write_readings
 from fem_drift.command.summary import summarise
+from fem_drift.data.film import Film
 from fem_drift.data.samples import Samples
 from fem_drift.discrete.parallel import collectively
 from fem_drift.errors import InputError, require_count
 from fem_drift.io import expressions, output
 from fem_drift.io.data_file import read_samples
+from fem_drift.io.pictures import PICTURE_SUFFIXES
 from fem_drift.io.problem_file import ProblemFile
 from fem_drift.io.staging import checksum, require_writable, staged
 from fem_drift.problem.statement import Problem
@@ -40,14 +44,16 @@ _OTHER_SHAPES = (
 
 def reconstruct(options: Namespace, console: Console) -> int:
     """Read the files, recover the drift, write the result, and print its summary."""
+    with collectively(_COMM):
+        film = _read_film(options)
     if options.each is not None:
         return campaign.run(options, console, _COMM)
-    file = ProblemFile(options.problem, _COMM)
+    file = ProblemFile(options.problem, _COMM, film)
     problems, truth = file.problems(options.cells, options.degree), fitting.truth_of(options, file)
     with collectively(_COMM):
-        names = [*output.FILES, *output.tables_for(options.totals, options.compare)]
+        names = [*output.files_for(film), *output.tables_for(options.totals, options.compare)]
         require_writable(options.out, names, [*file.files, *options.data])
-        data = _read_data(options, file, problems)
+        data: Sequence[Film | Samples] = [film] if film else _read_data(options, file, problems)
     result = fitting.fit(options, file, problems, data)
 
     logger.info("Writing the result")
@@ -58,6 +64,16 @@ def reconstruct(options: Namespace, console: Console) -> int:
     if is_series and options.varies is None and options.along is None:
         console.say(_OTHER_SHAPES)
     return 0 if result.converged else _NOT_CONVERGED
+
+
+def _read_film(options: Namespace) -> Film | None:
+    """Read the data if they are pictures, which the mesh then follows."""
+    if options.frames is None and not options.data[0].name.lower().endswith(PICTURE_SUFFIXES):
+        return None
+    if options.each is not None:
+        raise InputError("--each is for tables. Fit one film at a time.")
+    names = ("columns", "decimal", "sheet", "time", "sensors", "date_format", "window", "frames")
+    return cast(Film, read_samples(options.data, **{n: getattr(options, n) for n in names}))
 
 
 def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:
@@ -71,7 +87,7 @@ def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -
             "file(s) were given. Give one file for each [[experiment]], in the same order, or "
             "--sensors if the files are those of one series, or --each file if they are sites."
         )
-    return [read_samples(paths, **reading) for paths in groups]
+    return [cast(Samples, read_samples(paths, **reading)) for paths in groups]
 
 
 def example(options: Namespace, console: Console) -> int:
@@ -112,7 +128,7 @@ def example(options: Namespace, console: Console) -> int:
     console.say(f"{'Wrote':9}{folder / names[0]} and {folder / names[1]}, for you to edit")
     inputs = {"problem": folder / names[0], "data": [folder / names[1]], "out": folder}
     unset = dict.fromkeys(("columns", "decimal", "sheet", "noise", "crop"))
-    unset |= dict.fromkeys(("time", "sensors", "window", "date_format", "each"))
+    unset |= dict.fromkeys(("time", "sensors", "window", "date_format", "each", "frames"))
     varies = options.varies or ("t" if is_series else None)
     inputs |= {"varies": varies, "truth": None if is_series and varies != "t" else truth}
     return reconstruct(Namespace(**vars(options) | inputs | unset), console)

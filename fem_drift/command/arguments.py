@@ -82,6 +82,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         "--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, if day and month are in doubt"
     )
     _add_tables(reconstruct)
+    reconstruct.add_argument_group("films and scans").add_argument(
+        "--frames",
+        metavar="INTERVAL|T0,T1,...",
+        help="the data are pictures (.npy, TIFF, PNG or NIfTI), taken at these times",
+    )
     _add_method(reconstruct)
     _add_discretisation(reconstruct)
 

@@ -8,6 +8,7 @@ from typing import Any
 from fem_drift import reconstruction
 from fem_drift._typing import Coefficient
 from fem_drift.command.options import parse_drift, solving
+from fem_drift.data.film import Film
 from fem_drift.data.samples import Samples
 from fem_drift.diagnostics.catalogue import COARSE_MESH
 from fem_drift.io.problem_file import ProblemFile
@@ -55,7 +56,10 @@ def reading(options: Namespace, file: ProblemFile, problems: Sequence[Problem]) 
 
 
 def fit(
-    options: Namespace, file: ProblemFile, problems: Sequence[Problem], data: Sequence[Samples]
+    options: Namespace,
+    file: ProblemFile,
+    problems: Sequence[Problem],
+    data: Sequence[Film | Samples],
 ) -> Result:
     """Recover the drift, on a finer mesh if it wants one and the user has not chosen the mesh."""
     keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
@@ -63,7 +67,7 @@ def fit(
     if options.guess is not None:
         keywords["guess"] = parse_drift("--guess", options.guess, file)
     result = reconstruction.reconstruct(problems, data, **keywords)
-    is_ours = options.cells is None and not file.has_mesh
+    is_ours = options.cells is None and not (file.has_mesh or isinstance(data[0], Film))
     for cells in _REFINEMENTS[file.dimension] if is_ours else ():
         if not any(each.kind.name == COARSE_MESH for each in details_of(result).findings):
             break

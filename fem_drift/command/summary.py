@@ -48,6 +48,11 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         **({"Sensors": words} if (words := _sensors(result)) else {}),
         "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
+    if left_out := facts[0].get("left_out"):
+        lines["Check"] = (
+            "frame {frame}, when left out, is predicted to {error:.2g} (RMS); without a flow, to "
+            "{error_without_flow:.2g}".format(**left_out)
+        )
     if error is not None:
         lines["Error"] = f"{error:.2g} against the true drift (relative, L2)"
     if result.assumptions["paper_model"]:
@@ -79,6 +84,10 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
 def _reading(file: str, facts: Mapping[str, Any]) -> str:
     """Say which columns of a file were used, and which lines were not."""
     names = ", ".join(Path(each).name for each in facts.get("files", [file]))
+    if "pixels" in facts:
+        first, *others = (Path(each).name for each in facts.get("files", [file]))
+        names = f"{first} to {others[-1]}" if others else first
+        return f"{names}: {' x '.join(map(str, facts['pixels']))} pixels"
     words = f"{names}: columns {', '.join(facts['columns_read'])}"
     if footers := facts["footers"]:
         lines = f"line {footers[0]}" + f" and {len(footers) - 1} more" * (len(footers) > 1)
@@ -132,7 +141,8 @@ def _of_series(details: Details) -> str:
         return ""
     span = np.sort([each["span"] for each in facts], axis=None)[[0, -1]]
     first, last = map(describe_time, details.calendar.dates(span) if details.calendar else span)
-    return f" of {sum(len(each['sensors']) for each in facts)} sensors from {first} to {last}"
+    kind = "frames" if "frames" in facts[0] else "sensors"
+    return f" of {sum(len(each[kind]) for each in facts)} {kind} from {first} to {last}"
 
 
 def _jumps(result: Result) -> str:

@@ -102,6 +102,23 @@ FINER_THAN_THE_MODES = Kind(
     "finer detail, which the drift and its band leave out. With an experiment for each dimension, "
     "--method monotone resolves as much as the mesh does.",
 )
+FRAMES_TOO_FAR_APART = Kind(
+    "Frames too far apart",
+    "each frame hardly resembles the one before (correlation {correlation:.2f}), and no flow was "
+    "found that carries one into the next. Neither the flow nor its band can be trusted. Film at "
+    "a higher rate, or use dye with larger features.",
+)
+FILM_NOT_EXPLAINED = Kind(
+    "Film not explained",
+    "the fit misses the frames by {misfit:.2g} where their noise is {noise:.2g}, in patches and "
+    "not at random, so the band is too narrow. Check D, the walls and the edges, and look for "
+    "sources, bleaching, uneven light or a flow that changes in time.",
+)
+FINER_THAN_THE_KNOTS = Kind(
+    "Finer than the knots",
+    "the film holds finer detail than the flow's knots, which lie {spacing:.2g} apart, so the flow "
+    "and its band leave that out. A part of the film gets closer knots.",
+)
 STRONG_FLUX = Kind(
     "Strong flux",
     "{where} the flow outruns diffusion between the sensors (Péclet number {peclet:.2g} over "

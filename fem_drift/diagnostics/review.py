@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.data.frames import Frames
 from fem_drift.data.observations import Comparison, Observations
 from fem_drift.data.series import Series
 from fem_drift.diagnostics import causes, determinacy, discretisation, measurements, series, tables
+from fem_drift.diagnostics import film as films
 from fem_drift.diagnostics import unknowns as named_unknowns
 from fem_drift.diagnostics.catalogue import COARSE_MESH, OSCILLATING_DRIFT, Finding
 from fem_drift.forward.assembly import DiscreteModel
@@ -15,7 +17,7 @@ from fem_drift.monotone.reconstruction import MonotoneEstimate
 
 def review(
     models: Sequence[DiscreteModel],
-    data: Sequence[Observations | Series],
+    data: Sequence[Observations | Series | Frames],
     estimate: MonotoneEstimate | BayesEstimate,
     comparisons: dict[int, Comparison],
 ) -> list[Finding]:
@@ -29,6 +31,8 @@ def review(
     Returns:
         The causes of a series' misfit, then the doubts about the computation, then the others.
     """
+    if isinstance(data[0], Frames) and isinstance(estimate, BayesEstimate):
+        return films.review(models[0], data[0], estimate)
 
     def of_experiment(k: int, findings: Iterable[Finding]) -> list[Finding]:
         return [each.of_experiment(k + 1) if len(models) > 1 else each for each in findings]

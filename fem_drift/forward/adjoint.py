@@ -9,6 +9,7 @@ them is solved again when the adjoint reaches it (multilevel checkpointing, afte
 """
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
-from fem_drift.discrete.algebra import Options, chosen_options
+from fem_drift.discrete.algebra import Options, chosen_options, product
 from fem_drift.discrete.products import CellProducts
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import Equation, StageInputs, TimeGrid
@@ -28,16 +29,19 @@ STAGE_VALUES, CHECKPOINT_VALUES = 50_000_000, 12_500_000
 
 
 class Gradient(NamedTuple):
-    """The derivatives of one number by the parts of an ``Equation``.
+    """The derivatives of one number by the parts of an ``Equation``, or a change of those parts.
 
     Attributes:
         field: By the drift's value at each quadrature point: (component, site). Like a form's
             contributions, those of the ranks add up, ghost cells included.
         initial: By each unknown of the initial state. It is zero if that is a steady state.
+        additions: By the value of each addition on the fixed unknowns: (addition, unknown). What
+            they do to a steady start is left out.
     """
 
     field: Floats
     initial: Floats
+    additions: Floats
 
 
 class Adjoint:
@@ -50,7 +54,12 @@ class Adjoint:
         grid: The time steps. A steady model takes one step of backward Euler.
         readout: What is read.
         options: For PETSc's solver.
+
+    Attributes:
+        states: If it is an array, ``solve`` fills its rows with the state at each time of the grid.
     """
+
+    states: Floats | None = None
 
     def __init__(
         self, model: DiscreteModel, grid: TimeGrid, readout: Readout, options: Options | None
@@ -84,7 +93,7 @@ class Adjoint:
         self._modes = self._stepper.row_scales * modes
         self._weights = inputs.weights[1:].reshape(self._grid.steps, self._tape.shape[1], -1)
         self._readings = np.zeros(len(self._stencils[0]))
-        self._read(0, state)
+        self._record(0, state)
         self._checkpoints = self._sweep(range(self._grid.steps), state, is_read=True)
         self._equation = equation
         return self._readings
@@ -119,7 +128,7 @@ class Adjoint:
                 weights, is_last = self._weights[step], step == stretch[-1]
                 state = self._stepper.march(state, weights, self._modes, observe, is_last)[0]
                 if is_read:
-                    self._read(step + 1, state)
+                    self._record(step + 1, state)
         return checkpoints
 
     @cached_property
@@ -134,11 +143,16 @@ class Adjoint:
         parts = [(own % len(first), weights.ravel()[own]) for own in np.split(order, starts[1:])]
         return probe_of, dict(zip(used.tolist(), parts))
 
-    def _read(self, time: int, state: Floats) -> None:
+    def _record(self, time: int, state: Floats) -> None:
+        self._read(time, state, self._readings)
+        if self.states is not None:
+            self.states[time] = state
+
+    def _read(self, time: int, state: Floats, sums: Floats) -> None:
         probe_of, by_time = self._stencils
         if time in by_time:
             readings, weights = by_time[time]
-            self._readings[readings] += weights * self._readout.probes(state)[probe_of[readings]]
+            sums[readings] += weights * self._readout.probes(state)[probe_of[readings]]
 
     def _forcing(self, time: int, slopes: Floats) -> Floats | float:
         """Apply the transpose of ``_read``."""
@@ -149,6 +163,41 @@ class Adjoint:
         count = probes.total or probes.rows.shape[0]
         sums = np.bincount(probe_of[readings], weights * slopes[readings], count)
         return probes.rows.transposed(sums if probes.places is None else sums[probes.places])
+
+    def tangent(self, change: Gradient) -> Floats:
+        """Differentiate the readings of the latest solve along a change of its equation.
+
+        This is the transpose of ``gradient``, for a run that does not start from a steady state.
+
+        Raises:
+            SolveError: If a linear solve fails.
+        """
+        assert self._equation is not None and self._start is None
+        model, stepper, layout = self._model, self._stepper, self._model.space.layout
+        entries = -stepper.solver.scale * stepper.free_entries * model.convection(change.field)
+        values = np.empty((stepper.scheme.stages + 1, layout.size))
+        values[-1], readings = change.initial, np.zeros(len(self._readings))
+        self._read(0, values[-1], readings)
+        for step, stages in self._replayed():
+            values[0], loads = values[-1], product(layout, entries, stages)
+            weights = self._weights[step, :, : len(change.additions)]
+            loads[:, model.fixed] = stepper.pin[model.fixed] * (weights @ change.additions)
+            for i, memory in enumerate(stepper.scheme.memory):
+                load = loads[i] + stepper.inertia @ (memory @ values[: i + 1])
+                values[i + 1] = stepper.solver.solve_scaled(load)
+            self._read(step + 1, values[-1], readings)
+        return readings
+
+    def _replayed(self) -> Iterator[tuple[int, Floats]]:
+        """Yield each step with its stages: from the tape, or solved again."""
+        state, stages = self._checkpoints[0][1], np.empty_like(self._tape[0])
+        for step in range(self._grid.steps):
+            if step in self._taped:
+                stages[:] = self._tape[step - self._taped.start]
+            else:
+                self._stepper.march(state, self._weights[step], self._modes, stages.__setitem__)
+            state = stages[-1].copy()
+            yield step, stages
 
     def gradient(self, slopes: Floats) -> Gradient:
         """Differentiate a function of the readings of the latest solve.
@@ -161,6 +210,7 @@ class Adjoint:
         """
         assert self._equation is not None, "solve comes first"
         model, products = self._model, CellProducts(self._model.space)
+        self._by_additions = np.zeros((len(self._equation.additions), model.fixed.sum()))
         by_state = self._reverse(self._checkpoints, np.zeros(len(model.fixed)), slopes, products)
         by_state += self._forcing(0, slopes)
         if self._start is not None:
@@ -168,7 +218,8 @@ class Adjoint:
             multiplier *= -self._start.solver.scale * ~model.fixed
             products.add(multiplier, self._checkpoints[0][1])
             by_state = np.zeros(len(by_state))
-        return Gradient(model.convection_gradient(self._equation.field, products), by_state)
+        by_field = model.convection_gradient(self._equation.field, products)
+        return Gradient(by_field, by_state, self._by_additions)
 
     def _reverse(
         self,
@@ -187,17 +238,20 @@ class Adjoint:
                 self._sweep(steps, state, is_read=False)
             for step in reversed(steps):
                 by_state = by_state + self._forcing(step + 1, slopes)
-                by_state = self._step_back(self._tape[step - steps.start], by_state, products)
+                by_state = self._step_back(step, by_state, products)
         return by_state
 
-    def _step_back(self, stages: Floats, by_end: Floats, products: CellProducts) -> Floats:
+    def _step_back(self, step: int, by_end: Floats, products: CellProducts) -> Floats:
         """Transpose one step, whose stage i is made of its first state and its earlier stages."""
-        stepper = self._stepper
+        stepper, fixed = self._stepper, self._model.fixed
+        stages = self._tape[step - self._taped.start]
+        weights = self._weights[step, :, : len(self._by_additions)]
         by_values = np.zeros((len(stages) + 1, len(by_end)))
-        by_values[-1], to_load = by_end, -stepper.solver.scale * ~self._model.fixed
+        by_values[-1], to_load = by_end, -stepper.solver.scale * ~fixed
         for i in reversed(range(len(stages))):
             multiplier = stepper.solver.solve_transposed(by_values[i + 1])
             by_past = stepper.inertia.transposed(multiplier)
             by_values[: i + 1] += stepper.scheme.memory[i][:, None] * by_past
             products.add(to_load * multiplier, stages[i])
+            self._by_additions += np.outer(weights[i], stepper.pin[fixed] * multiplier[fixed])
         return by_values[0]

@@ -4,9 +4,10 @@ This is all that a forward model learns of the parameters.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fem_drift._typing import Floats, Indices
 from fem_drift.discrete import parallel
@@ -156,6 +157,20 @@ class InitialShapes(NamedTuple):
     shapes: Floats
 
 
+class LinearMap(NamedTuple):
+    """Very many parameters, which a sparse matrix takes to a change of the equation.
+
+    Attributes:
+        target: What changes: the drift's field at the nodes of V, node by node; the initial state;
+            or the fixed unknowns of each of some ``additions`` in turn.
+    """
+
+    columns: Indices
+    target: Literal["drift", "initial", "boundary"]
+    matrix: sparse.sparray
+    additions: Indices = np.arange(0)
+
+
 class Nudged(NamedTuple):
     """A parameter of any other kind, known by the equation after a small ``step`` in it."""
 
@@ -165,4 +180,4 @@ class Nudged(NamedTuple):
 
 
 #: How some parameters act on an equation. ``columns`` are their places in the Jacobian.
-Variation = DriftShapes | TimeCourse | InitialShapes | Nudged
+Variation = DriftShapes | TimeCourse | InitialShapes | LinearMap | Nudged

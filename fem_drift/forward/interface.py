@@ -10,7 +10,7 @@ import numpy as np
 from fem_drift._typing import Floats, Indices
 from fem_drift.discrete.algebra import Options
 from fem_drift.forward.equation import Equation, TimeGrid, Variation
-from fem_drift.forward.readout import Probes, Readout
+from fem_drift.forward.readout import Probes, Readout, lagrange
 from fem_drift.forward.schemes import Stepping
 
 #: The readings whose states are gathered at once, which bounds the memory.
@@ -35,6 +35,14 @@ class History:
     def profile(self) -> Floats:
         """The nodal values at the end."""
         return self.states[-1] if self.frame is None else self.states[-1] @ self.frame
+
+    def at(self, time: float) -> Floats:
+        """Interpolate the nodal values at a time, from the states of all steps."""
+        first, weights = lagrange(
+            np.array([time - self.grid.begin]) / self.grid.step, self.grid.steps
+        )
+        state = weights[:, 0] @ self.states[first[0] : first[0] + len(weights)]
+        return state if self.frame is None else state @ self.frame
 
     def read(self, readout: Readout) -> Floats:
         """Return the value of each reading."""

@@ -123,7 +123,7 @@ class Readout:
             count = self.probes.total or self.probes.rows.shape[0]
             return np.arange(count), np.full(count, grid.steps), np.ones((1, count))
         if (key := (grid.begin, grid.end, grid.steps)) not in self._stencils:
-            self._stencils[key] = _lagrange((self.times - grid.begin) / grid.step, grid.steps)
+            self._stencils[key] = lagrange((self.times - grid.begin) / grid.step, grid.steps)
         return self.probe_of, *self._stencils[key]
 
     def stretches(self, grid: TimeGrid, panels: int) -> list[Stretch]:
@@ -141,7 +141,7 @@ class Readout:
         return stretches
 
 
-def _lagrange(places: Floats, steps: int) -> tuple[Indices, Floats]:
+def lagrange(places: Floats, steps: int) -> tuple[Indices, Floats]:
     """Return the first point and the weights of each place's stencil. Places count in steps."""
     places, width = np.clip(places, -1, steps + 1), min(_STENCIL, steps + 1)
     step = np.clip(places.astype(int), 0, steps - 1)

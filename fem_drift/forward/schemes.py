@@ -107,6 +107,8 @@ class Stepping:
     """
 
     MOST_AUTOMATIC_STEPS = 14_000
+    #: At second order, half the step leaves a third of the difference as the error.
+    LEFT_BY_HALVING = 1 / 3
 
     def __init__(self, scheme: str | None, steps: int | None, default_steps: int) -> None:
         schemes = {known.name: known for known in (SDIRK4, EULER)}
@@ -143,7 +145,7 @@ class NestedStepping(Stepping):
         self.steps = default_steps if steps is None else self.steps
 
     def refined(self) -> Stepping:
-        return NestedStepping(self.scheme.name, None, 2 * self.steps)
+        return type(self)(self.scheme.name, None, 2 * self.steps)
 
     def for_comparison(self) -> tuple[Stepping, float]:
         return Stepping(self.scheme.name, min(2 * self.steps, limits.STEPS), 0), 1.0

@@ -38,6 +38,5 @@ def resolve_time(
         stepping = stepping.refined()
         logger.info("Refining to %d time steps", stepping.steps)
         coarse, states = states, solve(stepping)
-        # At second order, half the step leaves a third of the difference as the error.
-        error = max(effect(states, coarse) / 3, overlooks(stepping))
+        error = max(effect(states, coarse) * stepping.LEFT_BY_HALVING, overlooks(stepping))
     return stepping, error

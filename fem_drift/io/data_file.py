@@ -5,10 +5,14 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from numpy.typing import ArrayLike
+
+from fem_drift.data.film import Film
 from fem_drift.data.samples import Samples, with_origin
 from fem_drift.data.spikes import FEWEST_TO_SHOW_A_SPIKE
 from fem_drift.data.window import Window
 from fem_drift.errors import InputError, about, require_count
+from fem_drift.io.pictures import PICTURE_SUFFIXES, read_film
 from fem_drift.io.sites import Sources
 from fem_drift.io.tables.columns import Choice
 from fem_drift.io.tables.reader import read_excerpt, read_table
@@ -31,7 +35,8 @@ def read_samples(
     sensors: str | Sequence[str | float] | None = None,
     date_format: str | None = None,
     window: Window | None = None,
-) -> Samples:
+    frames: str | float | ArrayLike | None = None,
+) -> Samples | Film:
     """Read measurements from a text table, an ``.xlsx`` workbook or a ``.npy`` array.
 
     Rows with an empty cell, NaN, #N/A or a code such as -999 are dropped, and the report
@@ -51,9 +56,11 @@ def read_samples(
             as "5 cm", which are converted to metres. By default the headers give them.
         date_format: Such as "%d/%m/%Y", for dates that leave the order of day and month in doubt.
         window: The first and last time to keep, as "FROM,TO" or a pair. Either may be left open.
+        frames: The interval between pictures, or their times. The files are then a film: a ``.npy``
+            array, a TIFF stack, numbered PNG or TIFF files, or NIfTI.
 
     Returns:
-        The samples, with their times if the file is a series.
+        The samples, with their times if the file is a series. With ``frames``, a ``Film``.
 
     Raises:
         InputError: If the file is unreadable or ambiguous.
@@ -63,6 +70,16 @@ def read_samples(
     paths = [Path(path)] if isinstance(path, str | PathLike) else list(map(Path, path))
     if not paths or len({each.resolve() for each in paths}) < len(paths):
         raise InputError("name at least one file, and each only once.")
+    if frames is not None:
+        for_tables = columns, decimal, sheet, time, sensors, date_format, window
+        if any(each is not None for each in for_tables):
+            raise InputError(
+                "--columns, --decimal, --sheet, --time, --sensors, --date-format and --window are "
+                "for tables. Leave them out for a film."
+            )
+        return read_film(paths, frames)
+    if paths[0].name.lower().endswith(PICTURE_SUFFIXES):
+        raise InputError(f"{paths[0]} holds pictures. Give their interval or times with --frames.")
     time = None if time is False else time
     request = Request(columns, dimension, decimal, sheet, time, sensors, date_format, window)
     return read_sources(dict.fromkeys(paths), request)

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -16,9 +17,11 @@ import numpy as np
 from fem_drift import plotting
 from fem_drift._typing import Coefficient
 from fem_drift._version import __version__
+from fem_drift.data.film import Film, file_facts
 from fem_drift.discrete import parallel
 from fem_drift.discrete.locate import evaluate
 from fem_drift.io.csv_output import write_numbers, write_table
+from fem_drift.io.nifti_output import NIFTI_FILES, write_nifti
 from fem_drift.io.staging import on_disk, require_writable, staged
 from fem_drift.io.xdmf_output import write_xdmf
 from fem_drift.results.result import Result, details_of
@@ -36,10 +39,16 @@ _REPORTED = (
 )
 
 
+def files_for(film: Film | None) -> tuple[str, ...]:
+    """Return the names of the files in a result folder. A NIfTI film adds some."""
+    return FILES + NIFTI_FILES * bool(film and file_facts(film)[2])
+
+
 def write_result(result: Result, folder: str | PathLike[str], *, truth: Coefficient = None) -> None:
     """Write drift.csv, fit.csv, report.json, drift.png and drift.xdmf, all or none.
 
-    totals.csv and classical.csv join them if asked for. Under MPI every rank must call it.
+    totals.csv and classical.csv join them if asked for, and drift.nii.gz, lower.nii.gz and
+    upper.nii.gz for a NIfTI film. Under MPI every rank must call it.
 
     Args:
         result: From ``reconstruct``.
@@ -49,10 +58,20 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
     Raises:
         InputError: If the files cannot be written, or would overwrite an input.
     """
-    details, folder = details_of(result), Path(folder)
-    comm = details.space.comm
+    frames = details_of(result).records[0].frames
+    team = frames.team if frames else MPI.COMM_SELF
+    with parallel.collectively(team):
+        if team.rank == 0:  # the others hold the same result
+            _write(result, Path(folder), truth)
+
+
+def _write(result: Result, folder: Path, truth: Coefficient) -> None:
+    details = details_of(result)
+    comm, frames = details.space.comm, details.records[0].frames
+    is_nifti = frames is not None and frames.header is not None
     with parallel.collectively(comm):
-        require_writable(folder, [*FILES, *(f"{n}.csv" for n in details.extras)], details.inputs)
+        names = [*FILES, *NIFTI_FILES * is_nifti, *(f"{n}.csv" for n in details.extras)]
+        require_writable(folder, names, details.inputs)
         outdated = _outdated_tables(folder, details.extras)
     tables = {"drift.csv": result.table(), "fit.csv": _fit_table(result)}
     report, figure = _report(result, truth), plotting.plot(result, truth=truth)
@@ -64,6 +83,8 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
                 for name, table in details.extras.items():
                     write_table(scratch / f"{name}.csv", table.columns)
                 plotting.save_png(figure, scratch / "drift.png")
+        if frames and is_nifti:
+            write_nifti(result, frames, scratch)
         _write_xdmf(result, scratch / "drift.xdmf")
         # Last, because HDF5 may keep quiet about a full disk, and this will not.
         with parallel.collectively(comm):

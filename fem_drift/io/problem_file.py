@@ -16,12 +16,15 @@ from dolfinx import fem
 
 from fem_drift import _compat, limits
 from fem_drift._typing import Floats
+from fem_drift.data.film import Film, Pixels
 from fem_drift.discrete import parallel
 from fem_drift.discrete.space import SIDES
 from fem_drift.errors import InputError, about, require_choice, require_count, require_positive
 from fem_drift.io import decoding, meshes, problem_sections
 from fem_drift.io.meshes import read_mesh
+from fem_drift.io.meshes.pixels import mesh_pixels
 from fem_drift.io.problem_clock import clock_for
+from fem_drift.io.problem_domain import pixels_of
 from fem_drift.io.problem_entries import Entries, file_in, number, section, word_among
 from fem_drift.io.tables.coefficient import Ranges
 from fem_drift.problem import heat
@@ -36,6 +39,7 @@ _MEDIUM = {"diffusivity": 1, "reaction": 0, "capacity": 1, "dispersivity": 0}
 #: Points at which thermal properties are held against their units: one for each default cell.
 _HEAT_PROBES = 101
 _DOMAINS = {"interval": (), "box": ("cell_type",), "mesh": ("tags",)}
+_DOMAIN_DETAILS = "cell_type", "tags", "coordinates", "mask"
 _QUOTED_OR_SPACE = re.compile("(\".*?\"|'.*?')|\u00a0")
 
 
@@ -45,6 +49,7 @@ def read_problem(
     cells: int | None = None,
     degree: int = 2,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    film: Film | None = None,
 ) -> Problem | tuple[Problem, ...]:
     """Read a problem file and mesh its domain.
 
@@ -54,6 +59,8 @@ def read_problem(
             or 3-D. Jumps of the diffusivity get a vertex, and a thin layer may add cells.
         degree: 1 or 2.
         comm: The ranks that share the mesh.
+        film: The pictures to be fitted, if the mesh is to be made from their pixels. Each rank
+            then holds all of it.
 
     Returns:
         The problem, or a tuple of them if the file lists experiments.
@@ -61,7 +68,7 @@ def read_problem(
     Raises:
         InputError: If the file is unsound. The message names the key.
     """
-    file = ProblemFile(Path(path), comm)
+    file = ProblemFile(Path(path), comm, film)
     problems = file.problems(cells, degree)
     return tuple(problems) if file.lists_experiments else problems[0]
 
@@ -74,15 +81,20 @@ class ProblemFile:
         files: Every file read so far.
     """
 
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+    def __init__(self, path: Path, comm: MPI.Comm, film: Film | None = None) -> None:
         _compat.require_real_build()
-        self.path, self._comm, self.files = path, comm, [path]
+        self.path, self._comm, self.files = path, MPI.COMM_SELF if film else comm, [path]
+        self._film, self._team = film, comm if film else MPI.COMM_SELF
+        self._pixels: Pixels | None = None
         self._tags: dict[str, Any] = {}
         with about(path):
             with parallel.collectively(comm):
                 self._load()
             self.has_mesh = "mesh" in self._domain
-            self.corners = self._read_mesh() if self.has_mesh else self._read_corners()
+            if self.has_mesh:
+                self.corners = self._read_mesh()
+            else:
+                self.corners = self._read_pixels(film) if film else self._read_corners()
         self.dimension: int = self.corners.shape[1]
         self.axes: Ranges = dict(zip("xyz", map(tuple, self.corners.T)))
 
@@ -98,17 +110,15 @@ class ProblemFile:
                 "expressions in plain double quotes, and write paths with / and decimals like 0.5."
             ) from None
         section(content, "top level", _SECTIONS)
+        if self._film:  # a NIfTI file says where it lies
+            content.setdefault("domain", {})
         for name in ("domain", "equation"):
             if name not in content:
                 raise InputError(
                     f"the section [{name}] is missing. `fem-drift example a` writes one."
                 )
-        known = (*_DOMAINS, "cell_type", "tags", "coordinates")
-        self._domain = section(content["domain"], "[domain]", known)
-        kinds = [key for key in self._domain if key in _DOMAINS]
-        if len(kinds) != 1:
-            raise InputError("[domain] needs exactly one of interval, box and mesh.")
-        section(self._domain, "[domain]", (kinds[0], *_DOMAINS[kinds[0]], "coordinates"))
+        self._domain = section(content["domain"], "[domain]", (*_DOMAINS, *_DOMAIN_DETAILS))
+        self._check_domain()
         own = ("source", "initial", "final_time")
         self._equation = section(
             content["equation"],
@@ -126,6 +136,24 @@ class ProblemFile:
         if not isinstance(experiments, list) or not experiments:
             raise InputError("start each experiment with [[experiment]], in double brackets.")
         self._experiments = [section(e, "[[experiment]]", (*own, "boundary")) for e in experiments]
+
+    def _check_domain(self) -> None:
+        kinds = [key for key in self._domain if key in _DOMAINS]
+        if self._film and "mesh" not in kinds:
+            section(self._domain, "the [domain] of a film", ("box", "mask"))
+        elif "mask" in self._domain:
+            raise InputError("a mask belongs to a film, which needs --frames and no mesh.")
+        elif len(kinds) != 1:
+            raise InputError("[domain] needs exactly one of interval, box and mesh.")
+        else:
+            section(self._domain, "[domain]", (kinds[0], *_DOMAINS[kinds[0]], "coordinates"))
+
+    def _read_pixels(self, film: Film) -> Floats:
+        box = self._read_corners() if "box" in self._domain else None
+        mask = file_in(self.path.parent, self._domain["mask"]) if "mask" in self._domain else None
+        self.files += filter(None, [mask])
+        self._pixels = pixels_of(film, box, mask)
+        return self._pixels.corners
 
     def _read_mesh(self) -> Floats:
         tags = file_in(self.path.parent, self._domain["tags"]) if "tags" in self._domain else None
@@ -176,7 +204,11 @@ class ProblemFile:
                 raise InputError(
                     "its mesh comes from a file, so leave out --cells. Refine the file."
                 )
-            if not self.has_mesh:
+            if self._pixels and cells is not None:
+                raise InputError("a film's mesh follows its pixels, so leave out --cells.")
+            if self._pixels:
+                self._mesh, degree = mesh_pixels(self._pixels, degree)
+            elif not self.has_mesh:
                 cells = meshes.DEFAULT_CELLS[self.dimension] if cells is None else cells
                 layered = [*np.ravel(shared["diffusivity"]), shared["capacity"], *layered]
                 kind = self._domain.get("cell_type")
@@ -238,6 +270,7 @@ class ProblemFile:
         definition.units, definition.is_heat = self._units, self._heat is not None
         definition.start, definition.unknowns = start, self._unknowns
         definition.tags = self._tags
+        definition.pixels, definition.team = self._pixels, self._team
         definition.restate = lambda *span: definition_of(
             self._problem(V, shared, entries, index, *span)
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fem_drift._typing import Coefficient
-from fem_drift.plotting import fields, profiles, series, unknown_fields
+from fem_drift.plotting import fields, film, profiles, series, unknown_fields
 from fem_drift.results.result import Result, details_of
 
 
@@ -29,6 +29,7 @@ def plot(result: Result, *, truth: Coefficient = None) -> Figure:
     details = details_of(result)
     on_line = series.draw if details.records[0].has_times else profiles.draw
     draw = on_line if details.space.dimension == 1 else fields.draw
+    draw = film.draw if details.records[0].frames else draw
     figure = draw(result, truth)
     if result.fields:
         unknown_fields.append(figure, result)

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.bayes.inference.summary import Interval
+from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.bayes.parameters.potential import potential_of
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data.calendar import Calendar
+from fem_drift.data.frames import Frames
 from fem_drift.data.observations import Comparison, Observations
 from fem_drift.data.samples import Origin
 from fem_drift.data.series import Series
@@ -28,7 +30,7 @@ from fem_drift.results.result import Details, Record, Result
 
 def result_of(
     models: Sequence[DiscreteModel],
-    data: Sequence[Observations | Series],
+    data: Sequence[Observations | Series | Frames],
     settings: Settings,
     estimate: BayesEstimate | MonotoneEstimate,
     is_single: bool,
@@ -46,6 +48,9 @@ def result_of(
     for k, (model, observed, fit) in enumerate(zip(models, observations, estimate.fits)):
         if isinstance(observed, SeriesObservation):
             records.append(_series_record(observed, fit))
+            continue
+        if isinstance(observed, FilmObservation) and isinstance(estimate, BayesEstimate):
+            records.append(_film_record(model, observed.frames, estimate))
             continue
         # The fit is judged by the samples that it rests on.
         own = observed.data if isinstance(observed, ProfileObservation) else observed
@@ -76,6 +81,28 @@ def _series_record(observation: SeriesObservation, fit: ExperimentFit) -> Record
     }
     columns = series.times, series.points, series.y, fit.predicted, np.ones_like(series.y)
     return Record(np.column_stack(columns), False, series.origin, facts, has_times=True)
+
+
+def _film_record(model: DiscreteModel, frames: Frames, estimate: BayesEstimate) -> Record:
+    """Describe a film. Its table holds the last frame."""
+    fit, is_seen = estimate.fits[0], np.isfinite(frames.values)
+    assert fit.predicted is not None
+    facts = _facts(model, frames.origin, fit) | {
+        "samples": int(is_seen.sum()),
+        "dropped": int(np.sum(~is_seen)),
+        "independent": int(is_seen.sum()),
+        "correlation_length": 0.0,
+        "weighted": False,
+        "misfit_rms": _rms((frames.values - fit.predicted)[is_seen]),
+        "pixels": list(frames.pixels.shape),
+        "frames": frames.times.tolist(),
+        "span": frames.times[[0, -1]].tolist(),
+        "left_out": estimate.left_out and estimate.left_out._asdict(),
+    }
+    points, ones = frames.pixels.positions(np.argwhere(frames.inside)), np.ones(is_seen.shape[1])
+    columns = frames.times[-1] * ones, points, frames.values[-1], fit.predicted[-1], ones
+    table = np.column_stack(columns)[is_seen[-1]]
+    return Record(table, False, frames.origin, facts, has_times=True, frames=frames)
 
 
 def _profile_record(

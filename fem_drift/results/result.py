@@ -13,6 +13,7 @@ from fem_drift import limits
 from fem_drift._typing import Floats
 from fem_drift.bayes.inference.summary import Mixture
 from fem_drift.data.calendar import Calendar
+from fem_drift.data.frames import Frames
 from fem_drift.data.samples import Origin
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.discrete.locate import evaluate
@@ -37,6 +38,7 @@ class Record:
         table: Position, data, fit and count in rows, after the time if it ``has_times``. Cell means
             of a mesh stay on their ranks.
         facts: Its entry in the report.
+        frames: The film, if the data are one.
     """
 
     table: Floats
@@ -44,6 +46,7 @@ class Record:
     origin: Origin
     facts: Mapping[str, Any]
     has_times: bool = False
+    frames: Frames | None = None
 
     @property
     def is_series(self) -> bool:

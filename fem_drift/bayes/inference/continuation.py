@@ -20,9 +20,8 @@ from fem_drift.errors import SolveError
 
 logger = logging.getLogger(__name__)
 
-#: In log μ: the longest stride from which Gauss-Newton converged on all measured profiles, and one
-#: too short to change the drift.
-_LONGEST_STRIDE, _SHORTEST_STRIDE = np.log(30), 0.05
+#: In log μ: the longest stride from which Gauss-Newton converged on all measured profiles.
+_LONGEST_STRIDE = np.log(30)
 #: The state depends exponentially on the Péclet number, so nearly linearly within this.
 _NEARLY_LINEAR = 1.0
 #: After this many stops the strides halve, so that the search ends.
@@ -128,9 +127,9 @@ def _unstrained(solver: GaussNewton, iterate: Iterate) -> Iterate:
     laplace, weight, own = iterate.laplace, iterate.weight, solver.problem.parameters.nonlinear
     if not len(own):
         return iterate
-    goal = laplace.optimum(laplace.best_weight)[own]
+    goal = laplace.outlook(laplace.best_weight)[own]
     while weight > laplace.best_weight:
-        if np.abs(laplace.optimum(weight)[own] - goal).max() <= _MOST_STRAIN:
+        if np.abs(laplace.outlook(weight)[own] - goal).max() <= _MOST_STRAIN:
             break
         weight = max(weight / 3, laplace.best_weight)
     return replace(iterate, weight=weight)
@@ -152,7 +151,7 @@ def _other_basins(solver: GaussNewton, iterate: Iterate) -> list[Floats]:
 
 def _is_near_best(parameters: Parameters, iterate: Iterate) -> bool:
     """Tell whether the best weight changes the parameters so little that it needs no stop."""
-    step = iterate.laplace.optimum(iterate.laplace.best_weight) - iterate.theta
+    step = iterate.laplace.outlook(iterate.laplace.best_weight) - iterate.theta
     changes = np.r_[_peclet(parameters, step), step[parameters.columns_of(parameters.others)]]
     return bool(np.abs(changes).max() < _NEARLY_LINEAR)
 
@@ -178,7 +177,8 @@ def follow(solver: GaussNewton, iterate: Iterate) -> Found:
         wanted = np.log(iterate.laplace.best_weight / iterate.weight)
         if wanted * heading < 0 or len(stops) > _MOST_STOPS:
             stride = min(stride, abs(heading)) / 2
-        if min(abs(wanted), stride) < _SHORTEST_STRIDE or not iterate.laplace.prior.scaled.shape[0]:
+        is_there = min(abs(wanted), stride) < iterate.laplace.shortest_stride
+        if is_there or not iterate.laplace.prior.scaled.shape[0]:
             final = solver.descend(iterate)
             if final.converged or solver.is_spent or not (len(stops) > 1 and iterate.converged):
                 return Found(final, False, stops)

@@ -18,6 +18,7 @@ from fem_drift.bayes.inference.continuation import (
     search,
     under_each_prior,
 )
+from fem_drift.bayes.inference.film import MoreFrames
 from fem_drift.bayes.inference.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
 from fem_drift.bayes.inference.mesh_error import mesh_error
@@ -27,6 +28,7 @@ from fem_drift.bayes.inference.setup import inverse_problem
 from fem_drift.bayes.inference.summary import band_of
 from fem_drift.bayes.parameters.vector import NUDGE
 from fem_drift.bayes.settings import BayesSettings
+from fem_drift.data.frames import Frames
 from fem_drift.data.observations import Observations
 from fem_drift.data.series import Series
 from fem_drift.errors import InputError, SolveError
@@ -42,7 +44,9 @@ _MOST_SPURIOUS = 0.9
 
 
 def reconstruct(
-    models: Sequence[DiscreteModel], data: Sequence[Observations | Series], settings: BayesSettings
+    models: Sequence[DiscreteModel],
+    data: Sequence[Observations | Series | Frames],
+    settings: BayesSettings,
 ) -> BayesEstimate:
     """Fit the drift, and whatever else is unknown, to the data through the forward model.
 
@@ -60,7 +64,8 @@ def reconstruct(
     solver.announce(np.zeros(solver.problem.parameters.size))
     _require_gradual(solver.problem)
     steps, short_cuts = revisions.TimeSteps(), revisions.ShortCuts()
-    questions = revisions.Outliers(), short_cuts, steps, revisions.refit_noise, AdaptivePriors()
+    outliers, more_frames, adaptive = revisions.Outliers(), MoreFrames(), AdaptivePriors()
+    questions = outliers, short_cuts, steps, more_frames, revisions.refit_noise, adaptive
     found = search(solver)
     while revised := next(filter(None, (ask(solver.problem, found) for ask in questions)), None):
         carry = partial(revised.problem.parameters.carried, solver.problem.parameters)
@@ -76,7 +81,8 @@ def reconstruct(
     allowance = _allowance(
         problem, iterate, spurious, max((each.doubt for each in diagnoses.values()), default=0.0)
     )
-    mixture = [(Posterior(problem, iterate, under_each_prior(solver, iterate), allowance), 1.0)]
+    candidates = [iterate.laplace] if iterate.laplace.is_dear else under_each_prior(solver, iterate)
+    mixture = [(Posterior(problem, iterate, candidates, allowance), 1.0)]
     for other in layers[1:]:
         if (odds := np.exp(other.evidence - layers[0].evidence)) > _LEAST_ODDS:
             mixture.append(
@@ -98,6 +104,7 @@ def reconstruct(
         hit_limit=found.hit_limit,
         spurious=spurious,
         diagnoses=diagnoses,
+        left_out=more_frames.left_out,
     )
 
 

@@ -91,11 +91,13 @@ class GaussNewton:
         if self.problem.is_field:
             rough = _ROUGH_IN_FIELDS * self.noise.count * (settled >= ROUGHLY_SETTLED)
             settled = max(settled, rough, _SETTLED_IF_DEAR)
+            settled = max(settled, iterate.laplace.negligible(iterate.weight))
         if self.problem.jacobian_error or self.problem.parameters.has_flaws:
             settled = max(settled, _SETTLED_IF_DEAR)
         # An error in the Jacobian promises a share of the residual that no step can deliver.
         unseen = max(_UNSEEN, self.problem.jacobian_error**2 * self.noise.count)
         has_valley = not all(each.is_linear for each in self.problem.parameters.blocks)
+        has_valley &= not iterate.laplace.is_dear
         for _ in range(most_steps):
             laplace, start, point = iterate.laplace, iterate.theta, iterate.laplace.linearisation
             step = laplace.optimum(iterate.weight) - start
@@ -171,6 +173,7 @@ class GaussNewton:
 
     def _accept(self, iterate: Iterate, ahead: Iterate) -> Iterate:
         step = ahead.theta - iterate.theta
+        iterate.laplace.release()
         self.history.append(self.problem.parameters.relative_change(step, ahead.theta))
         logger.info("Gauss-Newton step %d: change %.1e", len(self.history), self.history[-1])
         self.announce(ahead.theta)

@@ -67,7 +67,11 @@ class Laplace(ABC):
 
     Attributes:
         spare: The degrees of freedom from which σ is estimated.
+        shortest_stride: A change of log μ that is too short to change the drift.
+        is_dear: Whether an optimum takes so many solves that none is spent on a guess.
     """
+
+    shortest_stride, is_dear = 0.05, False
 
     def __init__(
         self, linearisation: Linearisation, prior: Prior, noise: NoiseLevel, spare: int
@@ -107,6 +111,17 @@ class Laplace(ABC):
     @abstractmethod
     def _terms(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return, for each μ, the least objective and the log of Occam's factor."""
+
+    def outlook(self, weight: float) -> Floats:
+        """Return the ``optimum``, or a cheap estimate of it where it is dear."""
+        return self.optimum(weight)
+
+    def negligible(self, weight: float) -> float:
+        """Return a gain in the objective, in σ², that is not worth a dear step."""
+        return 0.0
+
+    def release(self) -> None:  # noqa: B027
+        """Free whatever is large and can be found again, once the search has moved on."""
 
     def penalty(self, weight: float, theta: Floats) -> float:
         """Return the prior's part of the objective."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -74,11 +74,11 @@ class InverseProblem:
         self,
         forwards: Sequence[ForwardModel] | None = None,
         observations: Sequence[Observation] | None = None,
-    ) -> "InverseProblem":
+    ) -> Self:
         """Swap the forward models or the observations. What was learnt of the noise is dropped."""
         observations = observations or self.observations
         noises = [each.first_noise for each in observations]
-        return InverseProblem(self.parameters, forwards or self.forwards, observations, noises)
+        return type(self)(self.parameters, forwards or self.forwards, observations, noises)
 
     def with_blocks(self, *more: Block, shape: Shape | None = None) -> "InverseProblem":
         """Add some blocks, or swap the drift's shape. See ``Parameters.carried`` for θ."""

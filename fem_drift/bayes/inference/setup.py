@@ -7,6 +7,7 @@ from scipy.sparse.linalg import eigsh
 
 from fem_drift import limits
 from fem_drift._typing import Floats
+from fem_drift.bayes.inference.film import film_problem
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.noise import outliers
 from fem_drift.bayes.observe.observation import Observation
@@ -19,6 +20,7 @@ from fem_drift.bayes.parameters.shapes import Constant, PiecewiseLinear, Shape, 
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
 from fem_drift.bayes.parameters.vector_field import VectorField
 from fem_drift.bayes.settings import BayesSettings
+from fem_drift.data.frames import Frames
 from fem_drift.data.observations import Observations
 from fem_drift.data.series import Series
 from fem_drift.errors import InputError
@@ -43,7 +45,9 @@ _FEWEST_KNOTS, _MOST_KNOTS, _MOST_REMEMBERED = 20, 3000, 32
 
 
 def inverse_problem(
-    models: Sequence[DiscreteModel], data: Sequence[Observations | Series], settings: BayesSettings
+    models: Sequence[DiscreteModel],
+    data: Sequence[Observations | Series | Frames],
+    settings: BayesSettings,
 ) -> InverseProblem:
     """Put the parts of a fit together.
 
@@ -54,6 +58,8 @@ def inverse_problem(
     Raises:
         InputError: If the mesh is too fine, or the data cannot show the drift.
     """
+    if isinstance(data[0], Frames):
+        return film_problem(models[0], data[0], settings)
     space, options = models[0].space, settings.petsc_options
     if space.dimension == 1 and len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
@@ -71,7 +77,7 @@ def inverse_problem(
             grid = fine if is_reduced or space.dimension == 1 else grid
             is_snapshots = len(own.sensors) > MOST_ADJOINTS and grid.steps <= _MOST_FULL_STEPS
             is_reduced |= space.dimension == 1 and not is_snapshots
-        else:
+        elif isinstance(own, Observations):
             observations.append(ProfileObservation(own))
         solver = Reduced if is_reduced else FullSpace
         forwards.append(solver(grid, observations[-1].probes, options, solves=solves))

@@ -10,6 +10,7 @@ from scipy import sparse
 from fem_drift._typing import Floats, Indices
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.bayes.settings import BayesSettings
+from fem_drift.data.frames import Frames
 from fem_drift.data.observations import Observations
 from fem_drift.data.series import Series
 from fem_drift.forward.assembly import DiscreteModel
@@ -84,7 +85,7 @@ class Context(NamedTuple):
     """
 
     models: Sequence[DiscreteModel]
-    data: Sequence[Observations | Series]
+    data: Sequence[Observations | Series | Frames]
     knots: dict[int, Floats]
     settings: BayesSettings
 
@@ -92,6 +93,11 @@ class Context(NamedTuple):
     def series(self) -> dict[int, Series]:
         """The experiments that are series, by their number."""
         return {k: each for k, each in enumerate(self.data) if isinstance(each, Series)}
+
+    @property
+    def films(self) -> dict[int, Frames]:
+        """The experiments that are films, by their number."""
+        return {k: each for k, each in enumerate(self.data) if isinstance(each, Frames)}
 
 
 Kind = Callable[[Context], Iterable[Block]]

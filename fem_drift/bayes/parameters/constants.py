@@ -21,6 +21,7 @@ def named_unknowns(context: Context) -> Iterator[Block]:
     problems = [model.problem for model in context.models]
     # A series fixes the ratios of q, D and the capacity, so a known capacity sets the scale.
     has_scale = any(not problems[k].is_unknown(problems[k].capacity) for k in context.series)
+    has_scale |= bool(context.films)
     yield Constants(problems, problems[0].is_unknown(problems[0].diffusivity) and not has_scale)
 
 

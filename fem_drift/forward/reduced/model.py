@@ -12,6 +12,7 @@ from fem_drift.forward.equation import (
     DriftShapes,
     Equation,
     InitialShapes,
+    LinearMap,
     Nudged,
     StageInputs,
     Variation,
@@ -169,6 +170,7 @@ class Reduced(ForwardModel):
         system, readings = history.system, history.read(readout)
         tangents, direct = Tangents(system, count), dict[int, Floats]()
         for each in variations:
+            assert not isinstance(each, LinearMap)
             if not isinstance(each, Nudged):
                 tangents.add(each)
             elif each.equation.has_dynamics_of(history.equation):

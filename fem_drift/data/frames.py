@@ -1,0 +1,195 @@
+"""A film on a mesh: the means over its pixels as functionals, its noise and its contrast."""
+
+import itertools
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from fem_drift._typing import Floats, Indices, Mask
+from fem_drift.data.film import Film, Pixels, file_facts
+from fem_drift.discrete import geometry
+from fem_drift.discrete.locate import Locator
+from fem_drift.discrete.space import Space
+from fem_drift.errors import InputError, about
+from fem_drift.problem.definition import Definition
+
+#: No noise is taken to be below this share of the film's contrast, which the mesh would not match.
+_LEAST_NOISE = 2e-3
+#: The median of a standard normal's absolute value.
+_MEDIAN_DEVIATION = 0.6745
+#: The pixels that are located at once, which bounds the memory.
+_BATCH = 1 << 14
+#: In pixels: the blur that takes most noise out of a gradient, and the reach of a local mean.
+_BLUR, _NEIGHBOURHOOD = 1.0, 3.0
+#: Noise alone hardly ever gives a few neighbouring pixels this many times its variance.
+_SHARP = 3.0
+
+
+class Frames:
+    """The frames of a film that is placed on a space.
+
+    Args:
+        space: That of the states, on one rank.
+        film: The pictures.
+        pixels: Their grid, if the mesh was made from it. Otherwise they fill the mesh's box.
+        sigma: The noise, if the user gave it.
+        team: The ranks that all hold this film, and share out independent solves.
+
+    Attributes:
+        inside: Which pixels lie wholly in the domain.
+        means: Takes a state to its mean over each of those.
+        values: Theirs, as (frame, pixel), with NaN for the missing.
+        spread: The standard deviation of the values.
+
+    Raises:
+        InputError: If the film does not suit the mesh, or shows nothing.
+    """
+
+    def __init__(
+        self, space: Space, film: Film, pixels: Pixels | None, sigma: float | None, team: MPI.Comm
+    ) -> None:
+        self.space, self.times, self.sigma, self.team = space, film.times, sigma, team
+        self.origin, own, self.header = file_facts(film)
+        with about(self.origin.path):
+            self.pixels = _grid(space, film.values.shape[1:], own, pixels)
+            self.inside, self.means = pixel_means(space, self.pixels)
+            self.values = film.values[:, self.inside]
+            if len(empty := np.flatnonzero(np.isnan(self.values).all(axis=1))):
+                raise InputError(
+                    f"frame {empty[0] + 1} has no pixel with a value in the domain. Check the "
+                    "mask, or leave the frame out and list the others' times with --frames."
+                )
+            self.spread = float(np.nanstd(self.values))
+            if not np.any(np.nanmax(self.values, axis=1) > np.nanmin(self.values, axis=1)):
+                raise InputError("every frame is uniform, so the film cannot show a flow.")
+        self.least_sigma = _LEAST_NOISE * self.spread
+
+    @property
+    def pause(self) -> float:
+        """The typical time between two frames."""
+        return float(np.median(np.diff(self.times)))
+
+    def pictures(self, values: Floats) -> Floats:
+        """Lay out values as (..., pixel) on the grid, with NaN outside the domain."""
+        pictures = np.full((*values.shape[:-1], *self.pixels.shape), np.nan)
+        pictures[..., self.inside] = values
+        return pictures
+
+    @cached_property
+    def white_noise(self) -> float:
+        """σ from second differences along all axes in turn, which leave little but the noise."""
+        detail = self.pictures(self.values)
+        for axis in range(1, detail.ndim):
+            detail = np.diff(detail, 2, axis) / np.sqrt(6)
+        # A background that was clipped or set to zero has no noise to show.
+        detail = np.abs(detail[np.isfinite(detail) & (detail != 0)])
+        level = np.median(detail) / _MEDIAN_DEVIATION if len(detail) else self.spread / 10
+        return max(float(level), self.least_sigma)
+
+    def at_nodes(self, picture: Floats, nodes: Indices | slice = slice(None)) -> Floats:
+        """Interpolate a picture without gaps at some nodes of the space."""
+        indices = self.pixels.indices(self.space.layout.points[nodes])
+        return ndimage.map_coordinates(picture, indices.T, order=1, mode="nearest")
+
+    def smoothed(self, frame: int, width: float) -> Floats:
+        """Return a frame under a Gaussian blur of so many pixels, with its gaps filled."""
+        return blurred(self.pictures(self.values[frame]), width)
+
+    def contrast(self, frame: int) -> Floats:
+        """Return the local mean square of a frame's change over one pixel, less that of noise."""
+        picture = self.pictures(self.values[frame])
+        squares = _squared_slopes(blurred(picture, _BLUR))
+        impulse = np.pad(np.ones((1,) * picture.ndim), round(6 * _BLUR))
+        noise = self.white_noise**2 * _squared_slopes(blurred(impulse, _BLUR)).sum()
+        local = blurred(np.where(np.isnan(picture), np.nan, squares), _NEIGHBOURHOOD)
+        # The local mean of the noise's part scatters by about half of itself.
+        return np.maximum(local - 2 * noise, 0)
+
+    def roughness(self, frame: int) -> Floats:
+        """Return the squared slope of features that are too sharp to outlast ``contrast``'s blur."""
+        picture = self.pictures(self.values[frame])
+        detail = blurred((picture - blurred(picture, _BLUR)) ** 2, _BLUR)
+        return 2 * picture.ndim * np.maximum(detail - _SHARP * self.white_noise**2, 0)
+
+    def has_contrast(self, count: int) -> Mask:
+        """Mark the pixels near which any of the first frames shows more than noise."""
+        return self._first_contrast < count
+
+    @cached_property
+    def _first_contrast(self) -> Indices:
+        shown = [self.contrast(frame) > 0 for frame in range(len(self.times))]
+        return np.argmax([*shown, np.ones_like(shown[0])], axis=0)
+
+    def nearest_values(self, points: Floats) -> Floats:
+        """Return the last frame's value near each of some points."""
+        indices = self.pixels.indices(points).T
+        return ndimage.map_coordinates(self.smoothed(-1, _BLUR), indices, order=0, mode="nearest")
+
+
+def as_frames(problem: Definition, film: Film, sigma: float | None) -> tuple[Definition, Frames]:
+    """Bring a film to a problem.
+
+    Args:
+        problem, film: The experiment.
+        sigma: The σ that the user gave, if any.
+
+    Returns:
+        The problem over the span of the film, and the frames on its mesh.
+
+    Raises:
+        InputError: If the film does not suit the problem.
+    """
+    if (problem.final_time or np.inf) < film.times[-1] * (1 - 1e-9):
+        raise InputError(
+            f"the film lasts until {film.times[-1]:g}, beyond final_time. Leave final_time out."
+        )
+    spanning = problem.over(float(film.times[-1]), None)
+    return spanning, Frames(problem.space, film, problem.pixels, sigma, problem.team)
+
+
+def blurred(picture: Floats, width: float) -> Floats:
+    """Blur the pixels that have values by a Gaussian, and give each gap the nearest result."""
+    is_known = np.isfinite(picture)
+    sums, weights = (
+        ndimage.gaussian_filter(np.where(is_known, each, 0.0), width, mode="constant")
+        for each in (picture, 1.0)
+    )
+    nearest = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
+    return sums[tuple(nearest)] / weights[tuple(nearest)]
+
+
+def _squared_slopes(picture: Floats) -> Floats:
+    return np.sum(np.square(np.gradient(picture)), axis=0)
+
+
+def _grid(
+    space: Space, shape: tuple[int, ...], own: Pixels | None, meshed: Pixels | None
+) -> Pixels:
+    if len(shape) != space.dimension:
+        raise InputError(
+            f"its frames have {len(shape)} axes, but the domain has {space.dimension}. A film has "
+            "the axes (t, x, y) or (t, x, y, z)."
+        )
+    if meshed and (meshed.shape != shape or (own and not own.matches(meshed))):
+        raise InputError("the problem was meshed for other pixels. Read it again with this film.")
+    return meshed or own or Pixels.filling(np.array([space.lower, space.upper]), shape)
+
+
+def pixel_means(space: Space, pixels: Pixels) -> tuple[Mask, sparse.csr_array]:
+    """Average over each pixel by Gauss's rule, which is exact if the pixel lies in one cell."""
+    offsets = np.array([*itertools.product((-1, 1), repeat=space.dimension)]) / np.sqrt(12)
+    inside = np.ones(pixels.shape, dtype=bool) if pixels.mask is None else pixels.mask.copy()
+    candidates, locate, parts = np.argwhere(inside), Locator(space), []
+    for some in np.array_split(candidates, len(candidates) // _BATCH + 1):
+        points = pixels.positions((some[:, None] + offsets).reshape(-1, space.dimension))
+        found, cells, reference, lost = locate(points)
+        basis = geometry.basis(space.V, reference) / len(offsets)
+        rows = np.repeat(found // len(offsets), basis.shape[1])
+        entries = basis.ravel(), (rows, space.V.dofmap.list[cells].ravel())
+        is_whole = ~lost.reshape(len(some), -1).any(axis=1)
+        parts.append(sparse.csr_array(entries, shape=(len(some), space.layout.size))[is_whole])
+        inside[tuple(some.T)] = is_whole
+    return inside, sparse.csr_array(sparse.vstack(parts))

@@ -1,0 +1,65 @@
+"""Whether a flow explains its film, and whether the film could tell the flow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_drift._typing import Floats
+from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.parameters.spline_field import SplineField
+from fem_drift.data.frames import Frames
+from fem_drift.diagnostics import catalogue, determinacy, discretisation, tables, unknowns
+from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.forward.assembly import DiscreteModel
+
+#: Residuals whose neighbours correlate by more than this come from the model, and not from noise.
+#: About this share of their variance is then systematic.
+_PATCHY = 0.2
+#: Frames that correlate less than this with the next have moved by more than their features' size.
+_UNLIKE = 0.5
+#: A flow that leaves more than this share of what the noise does not was not found.
+_UNEXPLAINED = 0.1
+
+
+def review(model: DiscreteModel, frames: Frames, estimate: BayesEstimate) -> list[Finding]:
+    """List every reason to doubt the flow from a film, the misfit's cause first."""
+    of_band = determinacy.of_band(estimate, model).findings
+    return [
+        *_misfit(frames, estimate),
+        *discretisation.of_solution([model], estimate.convergence),
+        *(each for each in of_band if each.kind is not catalogue.FINER_THAN_THE_MODES),
+        *_knots(estimate),
+        *unknowns.review(estimate.band.unknowns),
+        *tables.gaps(tables.of_problems([model])),
+    ]
+
+
+def _knots(estimate: BayesEstimate) -> Iterator[Finding]:
+    shape = estimate.mixture[0][0].parameters.shape
+    assert isinstance(shape, SplineField)
+    if shape.is_coarsened and estimate.resolution < shape.spacing:
+        yield catalogue.FINER_THAN_THE_KNOTS(spacing=shape.spacing)
+
+
+def _misfit(frames: Frames, estimate: BayesEstimate) -> Iterator[Finding]:
+    assert estimate.fits[0].predicted is not None
+    residuals = frames.pictures(frames.values - estimate.fits[0].predicted)
+    turned = (np.moveaxis(residuals, axis, 0) for axis in range(1, residuals.ndim))
+    patchiness = max(_correlation(each[1:], each[:-1]) for each in turned)
+    changes = frames.values - np.nanmean(frames.values, axis=1, keepdims=True)
+    noise, misfit = frames.white_noise, float(np.sqrt(np.nanmean(residuals**2)))
+    variance = float(np.nanmean(changes**2))
+    signal = max(variance - noise**2, noise**2)
+    likeness = _correlation(changes[1:], changes[:-1]) * variance / signal
+    is_lost = misfit**2 - noise**2 > _UNEXPLAINED * signal
+    if likeness < _UNLIKE and is_lost:
+        yield catalogue.FRAMES_TOO_FAR_APART(correlation=likeness)
+    elif patchiness > _PATCHY and misfit > frames.least_sigma:
+        yield catalogue.FILM_NOT_EXPLAINED(misfit=misfit, noise=noise)
+
+
+def _correlation(one: Floats, other: Floats) -> float:
+    """Return the cosine between two arrays, where both have values."""
+    both = np.isfinite(one + other)
+    one, other = one[both], other[both]
+    return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300))
