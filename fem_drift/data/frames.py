@@ -109,7 +109,7 @@ class Frames:
         return np.maximum(local - 2 * noise, 0)
 
     def roughness(self, frame: int) -> Floats:
-        """Return the squared slope of features that are too sharp to outlast ``contrast``'s blur."""
+        """Return the squared slope of features that are too sharp for ``contrast`` to see."""
         picture = self.pictures(self.values[frame])
         detail = blurred((picture - blurred(picture, _BLUR)) ** 2, _BLUR)
         return 2 * picture.ndim * np.maximum(detail - _SHARP * self.white_noise**2, 0)

@@ -45,6 +45,9 @@ _EXACT_DRAWS, _MATCHING_DRAWS, _BAND_DRAWS = 2, 16, 300
 _MATCHING_ROUNDS, _VARIANCE_POWER = 3, -0.6
 #: The fit is taken to leave at least this share of the degrees of freedom to the residual.
 _LEAST_SPARE = 0.1
+#: Under a prior of the right width, a block's penalty equals its freedom. Those of a film's first
+#: state and edges are up to this much looser. Their own estimates count some pixels twice.
+_FREEDOM_PER_PENALTY = 2.2
 
 
 class _Optimum(NamedTuple):
@@ -141,6 +144,7 @@ class MatrixFreeLaplace(Laplace):
             if isinstance(block, FilmBlock)
         }
         taken = sum(each.freedom for each in self._covariances.values())
+        taken = min(taken, _FREEDOM_PER_PENALTY * np.sum((prior.fixed @ point.theta) ** 2))
         spare = max(noise.count - taken, _LEAST_SPARE * noise.count)
         super().__init__(point, prior, noise, round(spare))
         self._near, self._optima = near or self.stiffest, dict[float, Floats]()
@@ -267,6 +271,7 @@ class MatrixFreeLaplace(Laplace):
             if abs(change := np.log(wanted / weight + 1e-300)) < _RUNG / 4:
                 break
             weight *= float(np.exp(np.clip(change, -_LONGEST_UPDATE, _LONGEST_UPDATE)))
+            weight = min(weight, self.stiffest * _STIFFEST_FREEDOM**2)  # that leaves no flow at all
         return weight * np.exp([-_RUNG, 0, _RUNG])
 
     def _plausible_weights(self) -> Floats:
