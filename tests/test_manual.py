@@ -47,7 +47,8 @@ def shell(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{n}.md" for n in ("tutorial", "streambed", "tracer", "flows"))]
+    "page",
+    ["README.md", *(f"docs/{n}.md" for n in ("tutorial", "streambed", "tracer", "flows", "films"))],
 )
 def test_every_block_runs_and_prints_what_the_page_shows(page, shell, tmp_path):
     printed = None

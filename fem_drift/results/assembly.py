@@ -226,7 +226,7 @@ def _discretisation(models: Sequence[DiscreteModel], estimate: Estimate) -> dict
         "degree": space.degree,
         "steps": None if is_steady else stepping.steps,
         "scheme": None if is_steady else stepping.scheme.name,
-        "ranks": space.comm.size,
+        "ranks": max(space.comm.size, models[0].problem.team.size),
     }
 
 
