@@ -31,8 +31,8 @@ logger = logging.getLogger(__name__)
 #: draw or a variance.
 _STEP_SHARE, _VARIANCE_SHARE = 0.02, 0.003
 #: A step that promises less than this for each determined parameter, in σ², moves each by less
-#: than a fifth of its standard deviation.
-_NEGLIGIBLE = 0.04
+#: than a fifth of its standard deviation. The second is for the first state and the edges.
+_NEGLIGIBLE, _NEGLIGIBLE_ELSEWHERE = 0.04, 0.004
 #: The stiffest prior leaves the data this many parameters at most.
 _STIFFEST_FREEDOM = 100.0
 #: The evidence is found at three weights this far apart in log μ. The search for them takes so
@@ -43,8 +43,8 @@ _RUNG, _MOST_UPDATES, _LONGEST_UPDATE = 1.0, 8, 3.0
 _EXACT_DRAWS, _MATCHING_DRAWS, _BAND_DRAWS = 2, 16, 300
 #: The rounds of that matching. The variance goes about as the stand-in's weight to this power.
 _MATCHING_ROUNDS, _VARIANCE_POWER = 3, -0.6
-#: The fit is taken to leave at least this share of the degrees of freedom to the residual.
-_LEAST_SPARE = 0.1
+#: The first state and the edges are taken to use up no more than this share of the readings.
+_MOST_TAKEN = 0.7
 #: Under a prior of the right width, a block's penalty equals its freedom. Those of a film's first
 #: state and edges are up to this much looser. Their own estimates count some pixels twice.
 _FREEDOM_PER_PENALTY = 2.2
@@ -144,9 +144,9 @@ class MatrixFreeLaplace(Laplace):
             if isinstance(block, FilmBlock)
         }
         taken = sum(each.freedom for each in self._covariances.values())
-        taken = min(taken, _FREEDOM_PER_PENALTY * np.sum((prior.fixed @ point.theta) ** 2))
-        spare = max(noise.count - taken, _LEAST_SPARE * noise.count)
-        super().__init__(point, prior, noise, round(spare))
+        penalty = np.sum((prior.fixed @ point.theta) ** 2)
+        self._taken = float(min(taken, _FREEDOM_PER_PENALTY * penalty, _MOST_TAKEN * noise.count))
+        super().__init__(point, prior, noise, noise.count)
         self._near, self._optima = near or self.stiffest, dict[float, Floats]()
         self._rungs: dict[float, tuple[float, float]] = {}
 
@@ -230,7 +230,10 @@ class MatrixFreeLaplace(Laplace):
         return theta
 
     def negligible(self, weight: float) -> float:
-        return _NEGLIGIBLE * self.freedom(weight)
+        return _NEGLIGIBLE * self.freedom(weight) + _NEGLIGIBLE_ELSEWHERE * self._taken
+
+    def total_freedom(self, weight: float) -> float:
+        return self.freedom(weight) + self._taken
 
     def freedom(self, weight: float) -> float:
         """Estimate tr(N (N + μR)⁻¹) by Hutchinson's method, where N is the stand-in."""
@@ -246,7 +249,8 @@ class MatrixFreeLaplace(Laplace):
     def _rung(self, weight: float) -> tuple[float, float]:
         """Return the least objective and Occam's factor at one weight.
 
-        The other blocks' penalty is left out, as ``spare`` leaves out their degrees of freedom.
+        In place of the other blocks' penalty it holds the noise that they have absorbed. As in the
+        EM algorithm that is reckoned with the last σ, since σ would otherwise swing back and forth.
         """
         if weight not in self._rungs:
             anchor, precision, theta = self._anchor, self._precision, self.outlook(weight)
@@ -255,6 +259,7 @@ class MatrixFreeLaplace(Laplace):
                 self._information @ step - 2 * anchor.pull[self._drift]
             )
             least = max(squares, anchor.squares / 10) + weight * theta @ (precision.scaled @ theta)
+            least += self.noise.sigma**2 * self._taken
             prior = precision.log_determinant + self._parameters.shape.size * np.log(weight)
             occam = (prior - self._factor(weight).log_determinant) / 2
             self._rungs[weight] = max(least, 1e-300), occam
