@@ -93,7 +93,9 @@ def taped_misfit(V: fem.FunctionSpace, pictures: np.ndarray) -> object:
         seen = da.Function(pixels)
         seen.x.array[:] = picture[own]
         misfit += da.assemble_scalar((PIXELS / NOISE * (before - seen)) ** 2 / 2 * at_centres)
-    return pyadjoint.ReducedFunctional(misfit, [*map(pyadjoint.Control, (stream, first))])
+    functional = pyadjoint.ReducedFunctional(misfit, [*map(pyadjoint.Control, (stream, first))])
+    functional.step = step  # the tape would otherwise have to build it again
+    return functional
 
 
 def adjoint(

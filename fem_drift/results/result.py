@@ -16,6 +16,7 @@ from fem_drift.data.calendar import Calendar
 from fem_drift.data.frames import Frames
 from fem_drift.data.samples import Origin
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.locate import evaluate
 from fem_drift.discrete.parallel import gathered, joined
 from fem_drift.discrete.space import Space
@@ -180,8 +181,8 @@ class Result:
     ``smoothing`` is the largest λ.
 
     Attributes:
-        drift: q, in length/time: a scalar on an interval, else a P1 vector. If it varies in time,
-            its mesh is one of the time span.
+        drift: q, in length/time: a scalar on an interval, else a P1 vector, or from a film one of
+            the states' degree. If it varies in time, its mesh is one of the time span.
         fit: u(T) for that drift; a tuple where ``problem`` was a sequence.
         potential: With ``potential=True``, the φ in q = −∇φ. It lies in V, and has mean zero.
         lower, upper: The pointwise 95% band of the bayes method; for a vector, of each component.
@@ -364,7 +365,7 @@ class Result:
                 for name, row in zip(("factor", "factor_lower", "factor_upper"), factor[1:]):
                     columns[name] = np.interp(x[:, 0], factor[0], row)
             return columns | ({"date": calendar.dates(x[:, 0])} if calendar and axis == "t" else {})
-        axes, layout = "xyz"[: space.dimension], space.drifts
+        axes, layout = "xyz"[: space.dimension], Layout(self.drift.function_space)
         vectors = [layout.values(getattr(self, name)).reshape(-1, len(axes)) for name in names]
         rows = joined(space.comm, np.hstack([layout.points[:: space.dimension], *vectors]))
         ticks = np.round((rows[:, : space.dimension] - space.lower) / space.length, _SORTING_DIGITS)

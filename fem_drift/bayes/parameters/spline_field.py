@@ -15,6 +15,7 @@ from fem_drift.bayes.parameters.splines import OVERLAP, SplineGrid
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.data.frames import Frames
 from fem_drift.discrete.facets import FacetRule
+from fem_drift.discrete.layout import Layout
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import LinearMap
 from fem_drift.forward.matrix_free import at_quadrature
@@ -45,7 +46,7 @@ _CURL = {
 class SplineField(Shape):
     """A drift whose components are splines, or without divergence the curl of a spline potential.
 
-    It enters the equation through its interpolant in the space of the states.
+    The equation and the user both get its interpolant of the states' degree.
 
     Attributes:
         speed: One pixel from frame to frame.
@@ -76,6 +77,12 @@ class SplineField(Shape):
         self._unit = max(self._grid.cells) if constraints.incompressible else 1
         self.size = self._width * self._grid.size
         self.nodal = self.speed * self._velocities(self.space.layout.points)
+        self._vectors = Layout(
+            fem.functionspace(self.space.mesh, ("Lagrange", self.space.degree, (dimension,)))
+        )
+        points, self._at_unknowns = self._vectors.points[::dimension], self.nodal
+        if not np.array_equal(points, self.space.layout.points):  # DOLFINx numbers them alike
+            self._at_unknowns = self.speed * self._velocities(points)
 
     def _place_knots(self) -> None:
         pixels, self.spacing = self._pixels, _CLOSEST_KNOTS * self._pixels.size
@@ -105,12 +112,6 @@ class SplineField(Shape):
                 mixing[:, part] += sign * self._unit * directions[:, axis]
             rows += sparse.kron(self._grid.rows(places, slope), sparse.csr_array(mixing), "csr")
         return sparse.csr_array(rows)
-
-    @cached_property
-    def _at_vertices(self) -> sparse.csr_array:
-        if self.space.degree == 1:
-            return self.nodal
-        return self.speed * self._velocities(self.space.drifts.points[:: self.space.dimension])
 
     @cached_property
     def priors(self) -> list[Prior]:
@@ -174,13 +175,13 @@ class SplineField(Shape):
 
     def points(self, values: Floats) -> Indices:
         """Return the numbers of the unknowns of the drift's space."""
-        return np.arange(self.space.drifts.size)
+        return np.arange(self._vectors.size)
 
     def rows(self, points: Indices, values: Floats) -> sparse.csr_array:
-        return self._at_vertices[points]
+        return self._at_unknowns[points]
 
     def function(self, points: Indices, drift: Floats, name: str = "drift") -> fem.Function:
-        return self.space.drifts.function(drift, name)
+        return self._vectors.function(drift, name)
 
     def averaging(self, values: Floats) -> Floats:
         """Differentiate the drift's root mean square, which stands in for a vector's mean."""
