@@ -165,18 +165,18 @@ def reconstruct(
             potential=constraints.potential,
         )
         models, observed = _experiments(problems, datasets, sigma, varies)
-        known = None
+        known, tabular = None, [each for each in observed if not isinstance(each, Frames)]
         if along is not None:
-            known, models = _known_part(along, models, observed)
+            known, models = _known_part(along, models, tabular)
             varies = varies if has_varies or known.course is None else "none"
             _require_one_variable(known, varies)
         if varies == "t" or (known and known.course is not None):
-            _require_one_clock(problems, observed)
+            _require_one_clock(problems, tabular)
         if totals is not None:
             in_space = varies == "x" or not (known is None or known.is_uniform)
-            exchange.require_summable(totals, models, observed, in_space)
+            exchange.require_summable(totals, models, tabular, in_space)
         if compare:
-            comparison.require_comparable(models, observed)
+            comparison.require_comparable(models, tabular)
         if method == "bayes":
             settings = BayesSettings(
                 **vars(shared),
