@@ -148,10 +148,10 @@ def reconstruct(
         varies = _variation_on_line(space, varies, prior, constraints)
     _require_supported(problems, is_series, varies, prior)
     if is_film:
-        given = {"--varies": varies != "x", "--robust": robust, "--guess": guess is not None}
-        given |= {"window": window is not None, "--potential": potential, "--compare": compare}
-        given |= {"--along": along is not None, "--totals": totals is not None}
-        _require_supported_for_film(problems, given)
+        given = {"window": window is not None, "--compare": compare, "--totals": totals is not None}
+        given["--along unless --varies is none"] = along is not None and varies != "none"
+        given["both --potential and --incompressible"] = potential and incompressible
+        _require_supported_for_film(problems, datasets, given)
 
     with space.layout.computing():
         shared = Settings(
@@ -167,7 +167,7 @@ def reconstruct(
         models, observed = _experiments(problems, datasets, sigma, varies)
         known, tabular = None, [each for each in observed if not isinstance(each, Frames)]
         if along is not None:
-            known, models = _known_part(along, models, tabular)
+            known, models = _known_part(along, models, observed)
             varies = varies if has_varies or known.course is None else "none"
             _require_one_variable(known, varies)
         if varies == "t" or (known and known.course is not None):
@@ -269,22 +269,19 @@ def _require_supported(
         )
 
 
-def _require_supported_for_film(problems: Sequence[Definition], options: dict[str, bool]) -> None:
+def _require_supported_for_film(
+    problems: Sequence[Definition], datasets: Sequence[Data], options: dict[str, bool]
+) -> None:
     """Refuse what the fit to a film cannot do, given which of some options are in use."""
-    problem = problems[0]
+    space = problems[0].space
+    shapes = {each.values.shape[1:] if isinstance(each, Film) else None for each in datasets}
     lacks = options | {
-        "several experiments": len(problems) > 1,
-        'form = "conservative"': problem.is_conservative,
-        f"{problem.space.coordinates} coordinates": bool(problem.space.power),
-        'initial = "steady"': problem.initial_from == "steady",
+        "other data, or a film of another size": len(shapes) > 1,
+        f"{space.coordinates} coordinates": bool(space.power),
+        'initial = "steady"': any(each.initial_from == "steady" for each in problems),
     }
     if lack := next((name for name, is_used in lacks.items() if is_used), None):
         raise InputError(f"a film cannot be fitted with {lack}. Leave that out.")
-    if problem.space.comm.size > 1:
-        raise InputError(
-            "each rank must hold all of a film's mesh. Pass film= to read_problem, or make the "
-            "mesh on MPI.COMM_SELF."
-        )
 
 
 def _is_series(data: Data) -> bool:
@@ -303,12 +300,14 @@ def _placed(problem: Definition, data: Data, window: Window | None, crop: bool) 
 def _experiments(
     problems: Sequence[Definition], datasets: Sequence[Data], sigma: float | None, varies: str
 ) -> tuple[list[DiscreteModel], list[Observations | Series | Frames]]:
-    """Assemble each problem, and reduce its data to a profile or a series."""
+    """Assemble each problem, and reduce its data to a profile, a series or frames."""
     space, models, observed = problems[0].space, [], list[Observations | Series | Frames]()
     for problem, data in zip(problems, datasets):
         if isinstance(data, Film):
             problem, frames = as_frames(problem, data, sigma)
-            return [DiscreteModel(problem, space)], [frames]
+            models.append(DiscreteModel(problem, space))
+            observed.append(frames)
+            continue
         if isinstance(data, Samples) and data.times is not None:
             problem, series = placement.as_series(problem, data, sigma)
             if problem.uses_data:
@@ -339,7 +338,7 @@ def _require_one_clock(
 
 
 def _known_part(
-    along: Along, models: list[DiscreteModel], observed: Sequence[Observations | Series]
+    along: Along, models: list[DiscreteModel], observed: Sequence[Observations | Series | Frames]
 ) -> tuple[KnownDrift, list[DiscreteModel]]:
     """Read ``along`` on the clock of the first series, whose model then lists any table."""
     series = {k: each for k, each in enumerate(observed) if isinstance(each, Series)}

@@ -26,7 +26,8 @@ class BayesEstimate(Estimate):
         hit_limit: Whether the search stopped because the data ask for an implausible drift.
         spurious: The share of the signal that may be noise in logged boundary values.
         diagnoses: For each series, the faults that would explain its misfit.
-        left_out: For a film, how well its other frames predict the last.
+        left_out: For each film, how well its other frames predict the last.
+        unresolved: For films, the mesh's error over their spread, if that is too large to correct.
     """
 
     band: Band
@@ -34,7 +35,8 @@ class BayesEstimate(Estimate):
     hit_limit: bool
     spurious: float
     diagnoses: dict[int, Diagnosis]
-    left_out: LeftOut | None
+    left_out: dict[int, LeftOut]
+    unresolved: float
 
     @property
     def observations(self) -> list[Observation]:
@@ -59,7 +61,7 @@ def experiment_fits(problem: InverseProblem, iterate: Iterate) -> list[Experimen
             )
             sigma = stated if isinstance(stated := observation.whole.sigma, float) else scatter
         elif isinstance(observation, FilmObservation):
-            predicted = observation.whole_frames(state.history, observation.frames.times)
+            predicted = observation.whole_frames(state.history)
         elif iterate.converged:
             mismatch = contradicted_end(problem, iterate, k)
         fits.append(

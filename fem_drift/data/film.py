@@ -44,6 +44,11 @@ class Pixels:
         return np.linalg.norm(self.steps, axis=0)
 
     @property
+    def directions(self) -> Floats:
+        """The unit vector along each axis of the array, as columns."""
+        return self.steps / self.sizes
+
+    @property
     def size(self) -> float:
         """The side of a square or a cube that is as large as a pixel."""
         return float(np.prod(self.sizes) ** (1 / len(self.shape)))

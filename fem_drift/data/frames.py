@@ -1,9 +1,8 @@
 """A film on a mesh: the means over its pixels as functionals, its noise and its contrast."""
 
+import copy
 import itertools
 from functools import cached_property
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -12,6 +11,7 @@ from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.film import Film, Pixels, file_facts
 from fem_drift.discrete import geometry
 from fem_drift.discrete.locate import Locator
+from fem_drift.discrete.nodes import AllNodes
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError, about
 from fem_drift.problem.definition import Definition
@@ -26,21 +26,23 @@ _BATCH = 1 << 14
 _BLUR, _NEIGHBOURHOOD = 1.0, 3.0
 #: Noise alone hardly ever gives a few neighbouring pixels this many times its variance.
 _SHARP = 3.0
+#: Slopes that correlate by more than this have moved by less than an eighth of their wavelength.
+_ALIKE = 0.7
 
 
 class Frames:
-    """The frames of a film that is placed on a space.
+    """The frames of a film that is placed on a space. Every rank holds them all.
 
     Args:
-        space: That of the states, on one rank.
+        space: That of the states.
         film: The pictures.
         pixels: Their grid, if the mesh was made from it. Otherwise they fill the mesh's box.
         sigma: The noise, if the user gave it.
-        team: The ranks that all hold this film, and share out independent solves.
 
     Attributes:
         inside: Which pixels lie wholly in the domain.
-        means: Takes a state to its mean over each of those.
+        nodes: Those of the space.
+        means: Takes values at all of them to their mean over each of those pixels.
         values: Theirs, as (frame, pixel), with NaN for the missing.
         spread: The standard deviation of the values.
 
@@ -49,13 +51,14 @@ class Frames:
     """
 
     def __init__(
-        self, space: Space, film: Film, pixels: Pixels | None, sigma: float | None, team: MPI.Comm
+        self, space: Space, film: Film, pixels: Pixels | None, sigma: float | None
     ) -> None:
-        self.space, self.times, self.sigma, self.team = space, film.times, sigma, team
+        self.space, self.times, self.sigma, self.nodes = space, film.times, sigma, AllNodes(space)
         self.origin, own, self.header = file_facts(film)
         with about(self.origin.path):
             self.pixels = _grid(space, film.values.shape[1:], own, pixels)
-            self.inside, self.means = pixel_means(space, self.pixels)
+            self.inside, means = pixel_means(space, self.pixels)
+            self.means = means[:, np.argsort(self.nodes.numbers)]
             self.values = film.values[:, self.inside]
             if len(empty := np.flatnonzero(np.isnan(self.values).all(axis=1))):
                 raise InputError(
@@ -67,6 +70,13 @@ class Frames:
                 raise InputError("every frame is uniform, so the film cannot show a flow.")
         self.least_sigma = _LEAST_NOISE * self.spread
 
+    def without(self, marked: Mask) -> "Frames":
+        """Return the film with some of its values missing, marked as (frame, pixel)."""
+        other = copy.copy(self)
+        other.values = np.where(marked, np.nan, self.values)
+        vars(other).pop("_first_contrast", None)
+        return other
+
     @property
     def pause(self) -> float:
         """The typical time between two frames."""
@@ -77,6 +87,15 @@ class Frames:
         pictures = np.full((*values.shape[:-1], *self.pixels.shape), np.nan)
         pictures[..., self.inside] = values
         return pictures
+
+    def as_pictures(self, nodal: Floats) -> Floats:
+        """Average rows of this rank's unknowns over each pixel, and lay them out. Collective."""
+        return self.pictures((self.means @ self.nodes.gathered(nodal.T)).T)
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of (∇u, ∇v) for all nodes. Collective."""
+        return self.nodes.matrix(self.space.stiffness(np.ones(self.space.quadrature.count)))
 
     @cached_property
     def white_noise(self) -> float:
@@ -90,8 +109,8 @@ class Frames:
         return max(float(level), self.least_sigma)
 
     def at_nodes(self, picture: Floats, nodes: Indices | slice = slice(None)) -> Floats:
-        """Interpolate a picture without gaps at some nodes of the space."""
-        indices = self.pixels.indices(self.space.layout.points[nodes])
+        """Interpolate a picture without gaps at some of ``nodes``."""
+        indices = self.pixels.indices(self.nodes.points[nodes])
         return ndimage.map_coordinates(picture, indices.T, order=1, mode="nearest")
 
     def smoothed(self, frame: int, width: float) -> Floats:
@@ -113,6 +132,22 @@ class Frames:
         picture = self.pictures(self.values[frame])
         detail = blurred((picture - blurred(picture, _BLUR)) ** 2, _BLUR)
         return 2 * picture.ndim * np.maximum(detail - _SHARP * self.white_noise**2, 0)
+
+    def count_alike(self) -> int:
+        """Count the first frames, as long as their slopes resemble those of the very first."""
+        numbers = range(len(self.times))
+        slopes = (np.array(np.gradient(self.smoothed(k, _BLUR)))[:, self.inside] for k in numbers)
+        first = next(slopes).ravel()
+        least = _ALIKE * np.linalg.norm(first)
+        alike = itertools.takewhile(lambda s: first @ s.ravel() > least * np.linalg.norm(s), slopes)
+        return 1 + sum(1 for _ in alike)
+
+    def fading(self, nodes: Mask, width: float) -> Floats:
+        """Return a picture that falls from one to zero within so many pixels of some nodes."""
+        if not nodes.any():
+            return np.ones(self.pixels.shape)
+        is_beside = self.pictures(abs(self.means) @ nodes) > 0
+        return 1 - np.exp(-(((ndimage.distance_transform_edt(~is_beside) + 0.5) / width) ** 2))
 
     def has_contrast(self, count: int) -> Mask:
         """Mark the pixels near which any of the first frames shows more than noise."""
@@ -147,7 +182,7 @@ def as_frames(problem: Definition, film: Film, sigma: float | None) -> tuple[Def
             f"the film lasts until {film.times[-1]:g}, beyond final_time. Leave final_time out."
         )
     spanning = problem.over(float(film.times[-1]), None)
-    return spanning, Frames(problem.space, film, problem.pixels, sigma, problem.team)
+    return spanning, Frames(problem.space, film, problem.pixels, sigma)
 
 
 def blurred(picture: Floats, width: float) -> Floats:
@@ -179,7 +214,12 @@ def _grid(
 
 
 def pixel_means(space: Space, pixels: Pixels) -> tuple[Mask, sparse.csr_array]:
-    """Average over each pixel by Gauss's rule, which is exact if the pixel lies in one cell."""
+    """Average over each pixel by Gauss's rule, which is exact if the pixel lies in one cell.
+
+    Returns:
+        On every rank, which pixels lie wholly in the mesh, and for those a row of weights on the
+        global unknowns.
+    """
     offsets = np.array([*itertools.product((-1, 1), repeat=space.dimension)]) / np.sqrt(12)
     inside = np.ones(pixels.shape, dtype=bool) if pixels.mask is None else pixels.mask.copy()
     candidates, locate, parts = np.argwhere(inside), Locator(space), []
@@ -188,8 +228,9 @@ def pixel_means(space: Space, pixels: Pixels) -> tuple[Mask, sparse.csr_array]:
         found, cells, reference, lost = locate(points)
         basis = geometry.basis(space.V, reference) / len(offsets)
         rows = np.repeat(found // len(offsets), basis.shape[1])
-        entries = basis.ravel(), (rows, space.V.dofmap.list[cells].ravel())
+        columns = space.V.dofmap.index_map.local_to_global(space.V.dofmap.list[cells].ravel())
+        shape = len(some), space.layout.global_size
         is_whole = ~lost.reshape(len(some), -1).any(axis=1)
-        parts.append(sparse.csr_array(entries, shape=(len(some), space.layout.size))[is_whole])
+        parts.append(sparse.csr_array((basis.ravel(), (rows, columns)), shape=shape)[is_whole])
         inside[tuple(some.T)] = is_whole
-    return inside, sparse.csr_array(sparse.vstack(parts))
+    return inside, sum(space.comm.allgather(sparse.csr_array(sparse.vstack(parts))))

@@ -119,6 +119,12 @@ FINER_THAN_THE_KNOTS = Kind(
     "the film holds finer detail than the flow's knots, which lie {spacing:.2g} apart, so the flow "
     "and its band leave that out. A part of the film gets closer knots.",
 )
+FINER_THAN_THE_PIXELS = Kind(
+    "Finer than the pixels",
+    "the fitted dye has fronts or threads that its pixels do not resolve: elements of the next "
+    "degree change the frames by {share:.0%} of their spread. The flow and D then make up for the "
+    "mesh, and the band is too narrow. Film at a higher resolution.",
+)
 STRONG_FLUX = Kind(
     "Strong flux",
     "{where} the flow outruns diffusion between the sensors (Péclet number {peclet:.2g} over "

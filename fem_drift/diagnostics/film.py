@@ -1,11 +1,12 @@
 """Whether a flow explains its film, and whether the film could tell the flow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.parameters.spline_field import SplineField
 from fem_drift.data.frames import Frames
 from fem_drift.diagnostics import catalogue, determinacy, discretisation, tables, unknowns
@@ -21,29 +22,37 @@ _UNLIKE = 0.5
 _UNEXPLAINED = 0.1
 
 
-def review(model: DiscreteModel, frames: Frames, estimate: BayesEstimate) -> list[Finding]:
-    """List every reason to doubt the flow from a film, the misfit's cause first."""
-    of_band = determinacy.of_band(estimate, model).findings
+def review(models: Sequence[DiscreteModel], estimate: BayesEstimate) -> list[Finding]:
+    """List every reason to doubt the flow from some films, the misfit's cause first."""
+    of_band, misfits = determinacy.of_band(estimate, models[0]).findings, []
+    for k, (observation, fit) in enumerate(zip(estimate.observations, estimate.fits), 1):
+        assert isinstance(observation, FilmObservation) and fit.predicted is not None
+        for finding in _misfit(observation.frames.without(~observation.is_seen), fit.predicted):
+            misfits.append(finding.of_experiment(k) if len(models) > 1 else finding)
     return [
-        *_misfit(frames, estimate),
-        *discretisation.of_solution([model], estimate.convergence),
+        *misfits,
+        *discretisation.of_solution(models, estimate.convergence),
         *(each for each in of_band if each.kind is not catalogue.FINER_THAN_THE_MODES),
-        *_knots(estimate),
+        *_resolution(estimate),
         *unknowns.review(estimate.band.unknowns),
-        *tables.gaps(tables.of_problems([model])),
+        *tables.gaps(tables.of_problems(models)),
     ]
 
 
-def _knots(estimate: BayesEstimate) -> Iterator[Finding]:
+def _resolution(estimate: BayesEstimate) -> Iterator[Finding]:
+    if estimate.unresolved:
+        yield catalogue.FINER_THAN_THE_PIXELS(share=estimate.unresolved)
     shape = estimate.mixture[0][0].parameters.shape
-    assert isinstance(shape, SplineField)
-    if shape.is_coarsened and estimate.resolution < shape.spacing:
+    if (
+        isinstance(shape, SplineField)
+        and shape.is_coarsened
+        and estimate.resolution < shape.spacing
+    ):
         yield catalogue.FINER_THAN_THE_KNOTS(spacing=shape.spacing)
 
 
-def _misfit(frames: Frames, estimate: BayesEstimate) -> Iterator[Finding]:
-    assert estimate.fits[0].predicted is not None
-    residuals = frames.pictures(frames.values - estimate.fits[0].predicted)
+def _misfit(frames: Frames, predicted: Floats) -> Iterator[Finding]:
+    residuals = frames.pictures(frames.values - predicted)
     turned = (np.moveaxis(residuals, axis, 0) for axis in range(1, residuals.ndim))
     patchiness = max(_correlation(each[1:], each[:-1]) for each in turned)
     changes = frames.values - np.nanmean(frames.values, axis=1, keepdims=True)

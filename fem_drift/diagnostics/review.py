@@ -32,7 +32,7 @@ def review(
         The causes of a series' misfit, then the doubts about the computation, then the others.
     """
     if isinstance(data[0], Frames) and isinstance(estimate, BayesEstimate):
-        return films.review(models[0], data[0], estimate)
+        return films.review(models, estimate)
 
     def of_experiment(k: int, findings: Iterable[Finding]) -> list[Finding]:
         return [each.of_experiment(k + 1) if len(models) > 1 else each for each in findings]

@@ -34,6 +34,7 @@ __all__ = [
     "chosen_options",
     "columns_of",
     "default_options",
+    "each_row",
     "free",
     "product",
     "rows_of",
@@ -95,11 +96,11 @@ class Operator:
 
     def __matmul__(self, x: Floats) -> Floats:
         """Return the product with a vector, or with each row of an array."""
-        return _each_row(self.mat.mult, x, *self.work)
+        return each_row(self.mat.mult, x, *self.work)
 
     def transposed(self, y: Floats) -> Floats:
         """Return the product of the transpose with a vector, or with each row of an array."""
-        return _each_row(self.mat.multTranspose, y, *self.work[::-1])
+        return each_row(self.mat.multTranspose, y, *self.work[::-1])
 
     @cached_property
     def work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
@@ -114,7 +115,8 @@ def product(layout: Layout, entries: Floats, rows: Floats) -> Floats:
     return Operator(layout.comm, layout.as_rows(entries)) @ rows
 
 
-def _each_row(operation: Any, rows: Floats, source: PETSc.Vec, target: PETSc.Vec) -> Floats:
+def each_row(operation: Any, rows: Floats, source: PETSc.Vec, target: PETSc.Vec) -> Floats:
+    """Apply ``operation(source, target)`` to a vector, or to each row of an array."""
     results = np.empty((*rows.shape[:-1], target.local_size))
     target.zeroEntries()
     for row, result in zip(rows, results) if rows.ndim > 1 else [(rows, results)]:
@@ -221,6 +223,9 @@ class Solver:
         self._norm = self._system.mat.norm(PETSc.NormType.INFINITY)
         if preconditioner is not None:
             self._guide.update(self.scale * preconditioner)
+        self._set_up()
+
+    def _set_up(self) -> None:
         if self._is_set_up and self.is_direct:
             return  # the next solve factorises, and reads no more options
         with self._configured():
@@ -292,7 +297,7 @@ class Solver:
             while unverified:
                 unverified.pop()(scaled_load, solution)
 
-        return _each_row(solve_one, load, *self._system.work)
+        return each_row(solve_one, load, *self._system.work)
 
     def solve_transposed(self, load: Floats) -> Floats:
         """Solve with the transpose of the stored matrix, which is ``scale`` times A.
@@ -301,7 +306,7 @@ class Solver:
             SolveError: If the solver fails.
         """
         if self.is_direct:
-            return _each_row(partial(self._run, self.ksp.solveTranspose), load, *self._system.work)
+            return each_row(partial(self._run, self.ksp.solveTranspose), load, *self._system.work)
         if self._transpose is None:  # not every preconditioner has a transpose
             transpose = self._system.mat.transpose(PETSc.Mat())
             self._transpose = Solver.of(self.comm, rows_of(transpose), self._options)

@@ -22,8 +22,11 @@ _compiled: dict[tuple, tuple[Any, list[ufl.Coefficient]]] = {}
 def quadrature_degree(V: fem.FunctionSpace) -> int:
     """Return a degree that is exact for three P2 factors, one of them differentiated.
 
-    Cubics on quadrilaterals and hexahedra need more, or some would have no stiffness.
+    Cubics on quadrilaterals and hexahedra need more, or some would have no stiffness. Trilinear
+    hexahedra, the cells of scans, are exact with 8 points in place of 27.
     """
+    if V.mesh.topology.cell_name() == "hexahedron" and V.ufl_element().degree == 1:
+        return 3
     is_tensor = V.mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
     return 7 if V.mesh.topology.dim == 1 or (is_tensor and V.ufl_element().degree > 2) else 5
 
@@ -32,6 +35,7 @@ def bind(
     template: Template,
     spaces: Sequence[fem.FunctionSpace],
     *coefficients: fem.Function,
+    degree: int,
     weight: fem.Function | None = None,
     **switches: bool,
 ) -> fem.Form:
@@ -39,20 +43,21 @@ def bind(
 
     Args:
         spaces: The test space, followed by the trial space of a bilinear form.
+        degree: That of the quadrature.
         weight: A factor on the measure of every integral, such as r in cylindrical coordinates.
     """
     domain, count = spaces[0].mesh, len(coefficients)
     coefficients += () if weight is None else (weight,)
     elements = [space.ufl_element() for space in (*spaces, *coefficients)]
     geometry = domain.ufl_domain().ufl_coordinate_element()
-    key = (template, count, geometry, *elements, *switches.items())
+    key = (template, count, degree, geometry, *elements, *switches.items())
     # Compiling is collective, and a sub-communicator may have left some ranks ahead of others.
     if anywhere(domain.comm, key not in _compiled):
         blank = ufl.Mesh(geometry)
         blanks = [ufl.FunctionSpace(blank, element) for element in elements]
         arguments = [ufl.Argument(blanks[i], i) for i in reversed(range(len(spaces)))]
         slots = [ufl.Coefficient(space) for space in blanks[len(spaces) :]]
-        dx = ufl.dx(blank, metadata={"quadrature_degree": quadrature_degree(spaces[0])})
+        dx = ufl.dx(blank, metadata={"quadrature_degree": degree})
         weak_form = template(*arguments, *slots[:count], dx=dx, **switches)
         if weight is not None:
             integrals = weak_form.integrals()

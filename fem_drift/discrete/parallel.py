@@ -2,14 +2,16 @@
 
 import functools
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+_Task = TypeVar("_Task")
 
 
 def collectively(comm: MPI.Comm) -> AbstractContextManager[None]:
@@ -72,6 +74,11 @@ def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Return the rows of all ranks on the first, and none on the others."""
     return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
+def own_share(comm: MPI.Comm, tasks: Sequence[_Task]) -> Sequence[_Task]:
+    """Return the tasks that fall to this rank, of some that all ranks pass."""
+    return tasks[comm.rank :: comm.size]
 
 
 @functools.cache

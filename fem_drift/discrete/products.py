@@ -54,7 +54,8 @@ class CellProducts:
         table, weights, inverses = self._space.kept(_geometry, lambda: _geometry(self._space))
         sums = self.sums.swapaxes(1, 2) if differentiates_test else self.sums
         on_reference = np.tensordot(sums, np.einsum("pi,Xpj->ijpX", table[0], table[1:]), 2)
-        slopes = weights * np.einsum("cpX,cpXx->xcp", on_reference, inverses)
+        by_point = on_reference.reshape(*inverses.shape[:2], -1, self._space.dimension) @ inverses
+        slopes = weights * np.moveaxis(by_point.reshape(on_reference.shape), 2, 0)
         return slopes.reshape(self._space.dimension, -1)
 
     def by_diffusivity(self) -> Floats:
@@ -73,8 +74,10 @@ def _geometry(space: Space) -> tuple[Floats, Floats, Floats]:
     """
     sites = space.quadrature
     table = space.V.ufl_element().basix_element.tabulate(1, sites.reference)[..., 0]
-    is_affine = geometry.coordinate_element(space.mesh).dim == space.dimension + 1
-    J = geometry.jacobians(space.mesh, space.cells, sites.reference[: 1 if is_affine else None])
+    is_simplex = geometry.coordinate_element(space.mesh).dim == space.dimension + 1
+    J = geometry.jacobians(space.mesh, space.cells, sites.reference[: 1 if is_simplex else None])
+    if np.all(np.abs(J - J[:, :1]) <= space.rounding):  # as the cells of pixels are
+        J = J[:, :1]
     weights = np.abs(np.linalg.det(J)) * space.reference_weights
     weights *= space.weight(sites.x[0]).reshape(weights.shape)
     weights[space.owned_cells :] = 0

@@ -189,7 +189,8 @@ class Space:
         **switches: bool,
     ) -> fem.Form:
         """Make a form as ``forms.bind`` does, in the measure of these coordinates."""
-        return forms.bind(template, spaces, *coefficients, weight=self._weight, **switches)
+        degree, weight = forms.quadrature_degree(self.V), self._weight
+        return forms.bind(template, spaces, *coefficients, degree=degree, weight=weight, **switches)
 
     def enriched(self) -> "Space":
         """Return a space of the next higher degree on this mesh, for estimates of the error."""

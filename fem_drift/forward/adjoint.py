@@ -17,7 +17,7 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.discrete import parallel
-from fem_drift.discrete.algebra import Options, chosen_options, product
+from fem_drift.discrete.algebra import Operator, Options, chosen_options, free
 from fem_drift.discrete.products import CellProducts
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import Equation, StageInputs, TimeGrid
@@ -26,6 +26,8 @@ from fem_drift.forward.stepper import Stepper
 
 #: The values that a rank may hold for stages, 400 MB, and for each level of checkpoints, 100 MB.
 STAGE_VALUES, CHECKPOINT_VALUES = 50_000_000, 12_500_000
+#: An interpolation weight below this is rounding.
+_NO_WEIGHT = 1e-11
 
 
 class Gradient(NamedTuple):
@@ -54,6 +56,7 @@ class Adjoint:
         grid: The time steps. A steady model takes one step of backward Euler.
         readout: What is read.
         options: For PETSc's solver.
+        sweeps: Whether to try a ``SweepSolver`` first, which leaves the derivatives 1% off at most.
 
     Attributes:
         states: If it is an array, ``solve`` fills its rows with the state at each time of the grid.
@@ -62,13 +65,18 @@ class Adjoint:
     states: Floats | None = None
 
     def __init__(
-        self, model: DiscreteModel, grid: TimeGrid, readout: Readout, options: Options | None
+        self,
+        model: DiscreteModel,
+        grid: TimeGrid,
+        readout: Readout,
+        options: Options | None,
+        sweeps: bool = False,
     ) -> None:
         self._model, self._grid, self._readout = model, grid, readout
         layout = model.space.layout
         options = chosen_options(layout, options)  # named in full, so that no stage is guessed
         own = model if model.steady else model.between(grid.begin, grid.end, None)
-        self._stepper, self._start = Stepper(own, grid.stepping, options), None
+        self._stepper, self._start = Stepper(own, grid.stepping, options, sweeps), None
         if model.problem.initial_from == "steady":
             self._start = Stepper(model.at_start(), grid.stepping, options)
         size, stages = int(parallel.largest(layout.comm, layout.size)), self._stepper.scheme.stages
@@ -137,10 +145,15 @@ class Adjoint:
         probe_of, first, weights = self._readout.stencils(self._grid)
         if self._readout.times is None:  # a rank may have no reading, but must still take part
             return probe_of, {self._grid.steps: (probe_of, weights[0])}
-        times = (first + np.arange(len(weights))[:, None]).ravel()
+        # A reading at the end of a step needs that state alone.
+        points, readings = np.nonzero(np.abs(weights) > _NO_WEIGHT)
+        times = first[readings] + points
         order = np.argsort(times, kind="stable")
         used, starts = np.unique(times[order], return_index=True)
-        parts = [(own % len(first), weights.ravel()[own]) for own in np.split(order, starts[1:])]
+        parts = [
+            (readings[own], weights[points[own], readings[own]])
+            for own in np.split(order, starts[1:])
+        ]
         return probe_of, dict(zip(used.tolist(), parts))
 
     def _record(self, time: int, state: Floats) -> None:
@@ -175,17 +188,19 @@ class Adjoint:
         assert self._equation is not None and self._start is None
         model, stepper, layout = self._model, self._stepper, self._model.space.layout
         entries = -stepper.solver.scale * stepper.free_entries * model.convection(change.field)
+        forcing = Operator(layout.comm, layout.as_rows(entries))
         values = np.empty((stepper.scheme.stages + 1, layout.size))
         values[-1], readings = change.initial, np.zeros(len(self._readings))
         self._read(0, values[-1], readings)
         for step, stages in self._replayed():
-            values[0], loads = values[-1], product(layout, entries, stages)
+            values[0], loads = values[-1], forcing @ stages
             weights = self._weights[step, :, : len(change.additions)]
             loads[:, model.fixed] = stepper.pin[model.fixed] * (weights @ change.additions)
             for i, memory in enumerate(stepper.scheme.memory):
                 load = loads[i] + stepper.inertia @ (memory @ values[: i + 1])
                 values[i + 1] = stepper.solver.solve_scaled(load)
             self._read(step + 1, values[-1], readings)
+        free(forcing.mat, *forcing.work)
         return readings
 
     def _replayed(self) -> Iterator[tuple[int, Floats]]:

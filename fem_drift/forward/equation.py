@@ -158,7 +158,7 @@ class InitialShapes(NamedTuple):
 
 
 class LinearMap(NamedTuple):
-    """Very many parameters, which a sparse matrix takes to a change of the equation.
+    """Very many parameters, which a sparse matrix takes to this rank's part of a change.
 
     Attributes:
         target: What changes: the drift's field at the nodes of V, node by node; the initial state;

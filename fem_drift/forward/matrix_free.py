@@ -10,8 +10,7 @@ from typing import Self
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.discrete import geometry
-from fem_drift.discrete.algebra import Options
+from fem_drift.discrete import geometry, parallel
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
 from fem_drift.forward.adjoint import Adjoint, Gradient
@@ -19,17 +18,10 @@ from fem_drift.forward.equation import Equation, LinearMap, Nudged, Variation
 from fem_drift.forward.interface import ForwardModel, History, JacobianRows
 from fem_drift.forward.readout import Readout
 
-#: In 2-D the factors are sparse enough to beat any iteration. In 3-D they are not, and the steps
-#: are so short that the mass dominates, which an incomplete factorisation inverts well.
-_SOLVERS: dict[int, Options] = {
-    2: {"pc_type": "lu"},
-    3: {"ksp_type": "bcgs", "pc_type": "ilu", "ksp_rtol": 1e-9},
-}
-
 
 @dataclass(eq=False)
 class MatrixFree(ForwardModel):
-    """The plain solve on one rank. It keeps the factors and the stages of its latest equation.
+    """The plain solve, by sweeps if they serve. It keeps the stages of its latest equation.
 
     Attributes:
         readout: The readings that ``JacobianProducts`` differentiates. The default is the probes
@@ -45,11 +37,13 @@ class MatrixFree(ForwardModel):
     def taped(self, equation: Equation) -> tuple[History, Adjoint]:
         """Return the solution of an equation with what differentiates it. The latest is kept."""
         if self._latest is None or self._latest[0].equation is not equation:
-            self.release()
-            options = self.options or _SOLVERS[equation.model.space.dimension]
-            adjoint = Adjoint(
-                equation.model, self.grid, self.readout or Readout(self.probes), options
-            )
+            last, self._latest = self._latest, None
+            if last and last[0].equation.model is equation.model:
+                adjoint = last[1]  # only the entries of its matrices change
+            else:
+                del last  # so that two tapes are never held
+                readout, sweeps = self.readout or Readout(self.probes), not self.options
+                adjoint = Adjoint(equation.model, self.grid, readout, self.options, sweeps)
             adjoint.states = np.empty((self.grid.steps + 1, len(equation.initial)))
             adjoint.solve(equation)
             self.solves[0] += 1
@@ -128,6 +122,7 @@ class JacobianProducts:
             else:
                 slope = _to_nodes(self._equation.model.space, by_parts.field)
             gradient[each.columns] = each.matrix.T @ slope
+        gradient = parallel.total(self._equation.model.space.layout.comm, gradient)
         for column, effect in self.formed.items():
             gradient[column] = effect @ residual
         return gradient
@@ -135,7 +130,8 @@ class JacobianProducts:
 
 def at_quadrature(space: Space, nodal: Floats) -> Floats:
     """Evaluate a vector field with its components in V, node by node, as (component, site)."""
-    components = nodal.reshape(-1, space.dimension).T[:, space.V.dofmap.list]
+    functions = map(space.layout.function, nodal.reshape(-1, space.dimension).T)
+    components = np.array([each.x.array[space.V.dofmap.list] for each in functions])
     basis = geometry.basis(space.V, space.quadrature.reference)
     return (components @ basis.T).reshape(space.dimension, -1)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from fem_drift._typing import Floats, Indices
 from fem_drift.discrete import geometry, parallel
 from fem_drift.discrete.algebra import Operator
+from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
@@ -59,6 +60,15 @@ class Probes(NamedTuple):
         entries = basis.ravel(), columns.ravel(), np.arange(len(basis) + 1) * basis.shape[1]
         rows = sparse.csr_array(entries, shape=(len(basis), space.layout.global_size))
         return cls(Operator(space.layout.comm, rows, space.layout.size), places, len(points))
+
+    @classmethod
+    def of(cls, layout: Layout, rows: sparse.csr_array) -> "Probes":
+        """Share out some functionals of the global unknowns, which every rank passes."""
+        if layout.comm.size == 1:
+            return cls(Operator(layout.comm, rows, layout.size))
+        unknown = rows.indices[rows.indptr[:-1]] - layout.first
+        places = np.flatnonzero((unknown >= 0) & (unknown < layout.size))
+        return cls(Operator(layout.comm, rows[places], layout.size), places, rows.shape[0])
 
     def __call__(self, states: Floats) -> Floats:
         """Apply the probes to a state, or to each row of an array."""

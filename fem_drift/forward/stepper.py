@@ -10,6 +10,7 @@ from scipy import sparse
 from fem_drift._typing import Floats
 from fem_drift.discrete.algebra import Operator, Solver, rows_of, wrap
 from fem_drift.discrete.solver_options import Options, chosen_options, stepping_options
+from fem_drift.discrete.sweeps import SweepSolver
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.inputs import Inputs
 from fem_drift.forward.schemes import EULER, Scheme, Stepping
@@ -32,10 +33,16 @@ class Stepper:
     """Solves M u_t + (A + C(q)) u = F by a singly diagonally implicit Runge-Kutta scheme.
 
     All stages share the matrix M/γτ + A + C(q). The steady state is a single step of infinite
-    length.
+    length. With ``sweeps`` the steps are taken to be short, for a ``SweepSolver``.
     """
 
-    def __init__(self, model: DiscreteModel, stepping: Stepping, options: Options | None) -> None:
+    def __init__(
+        self,
+        model: DiscreteModel,
+        stepping: Stepping,
+        options: Options | None,
+        sweeps: bool = False,
+    ) -> None:
         self.model, layout = model, model.space.layout
         self.scheme, self.steps = steps_of(model, stepping)
         self._shift = self.steps / (self.scheme.diagonal * model.final_time)
@@ -46,7 +53,12 @@ class Stepper:
             options = chosen_options(layout, options)
         else:
             options = stepping_options(layout, options, self._is_even)
-        self.solver = Solver(layout.comm, layout.as_rows(self._base), options)
+        rows = layout.as_rows(self._base)
+        self.solver = (
+            SweepSolver(model.space, rows, options)
+            if sweeps
+            else Solver(layout.comm, rows, options)
+        )
         self.inertia = Operator(layout.comm, layout.as_rows(self.solver.scale * inertia))
         #: Turns a boundary value into the right side of its row.
         self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
@@ -57,7 +69,7 @@ class Stepper:
         self._work = np.zeros((3, layout.size))
         self._vectors = [wrap(layout.comm, row) for row in self._work]
         # The last stage overwrites row 0, where the next step looks for its u.
-        rows = [*range(1, self.scheme.stages), 0]
+        targets = [*range(1, self.scheme.stages), 0]
         self._plan = [
             (
                 i,
@@ -66,7 +78,7 @@ class Stepper:
                 self._stages[row],
                 wrap(layout.comm, self._stages[row]),
             )
-            for i, (memory, row) in enumerate(zip(self.scheme.memory, rows))
+            for i, (memory, row) in enumerate(zip(self.scheme.memory, targets))
         ]
 
     @cached_property

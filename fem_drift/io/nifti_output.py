@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_drift.data.frames import Frames
+from fem_drift.discrete.parallel import collectively
 from fem_drift.results.film import at_pixels
 from fem_drift.results.result import Result
 
@@ -21,7 +22,7 @@ def write_nifti(result: Result, frames: Frames, folder: Path) -> None:
     """
     import nibabel
 
-    source = frames.header
+    source, comm = frames.header, frames.space.comm
     for name, file in zip(_FIELDS, NIFTI_FILES):
         vectors = np.moveaxis(at_pixels(frames, getattr(result, name)), 0, -1)
         # The standard keeps the fourth axis for time, and the fifth for components.
@@ -33,4 +34,6 @@ def write_nifti(result: Result, frames: Frames, folder: Path) -> None:
         image.header.set_xyzt_units(source.get_xyzt_units()[0])
         if code := int(source["sform_code"] or source["qform_code"]):
             image.set_sform(source.get_best_affine(), code)
-        nibabel.save(image, folder / file)
+        with collectively(comm):
+            if comm.rank == 0:
+                nibabel.save(image, folder / file)

@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -58,15 +57,7 @@ def write_result(result: Result, folder: str | PathLike[str], *, truth: Coeffici
     Raises:
         InputError: If the files cannot be written, or would overwrite an input.
     """
-    frames = details_of(result).records[0].frames
-    team = frames.team if frames else MPI.COMM_SELF
-    with parallel.collectively(team):
-        if team.rank == 0:  # the others hold the same result
-            _write(result, Path(folder), truth)
-
-
-def _write(result: Result, folder: Path, truth: Coefficient) -> None:
-    details = details_of(result)
+    details, folder = details_of(result), Path(folder)
     comm, frames = details.space.comm, details.records[0].frames
     is_nifti = frames is not None and frames.header is not None
     with parallel.collectively(comm):

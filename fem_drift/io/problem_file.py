@@ -59,8 +59,7 @@ def read_problem(
             or 3-D. Jumps of the diffusivity get a vertex, and a thin layer may add cells.
         degree: 1 or 2.
         comm: The ranks that share the mesh.
-        film: The pictures to be fitted, if the mesh is to be made from their pixels. Each rank
-            then holds all of it.
+        film: The pictures to be fitted, if the mesh is to be made from their pixels.
 
     Returns:
         The problem, or a tuple of them if the file lists experiments.
@@ -83,8 +82,8 @@ class ProblemFile:
 
     def __init__(self, path: Path, comm: MPI.Comm, film: Film | None = None) -> None:
         _compat.require_real_build()
-        self.path, self._comm, self.files = path, MPI.COMM_SELF if film else comm, [path]
-        self._film, self._team = film, comm if film else MPI.COMM_SELF
+        self.path, self._comm, self.files = path, comm, [path]
+        self._film = film
         self._pixels: Pixels | None = None
         self._tags: dict[str, Any] = {}
         with about(path):
@@ -152,7 +151,8 @@ class ProblemFile:
         box = self._read_corners() if "box" in self._domain else None
         mask = file_in(self.path.parent, self._domain["mask"]) if "mask" in self._domain else None
         self.files += filter(None, [mask])
-        self._pixels = pixels_of(film, box, mask)
+        with parallel.collectively(self._comm):
+            self._pixels = pixels_of(film, box, mask)
         return self._pixels.corners
 
     def _read_mesh(self) -> Floats:
@@ -207,7 +207,7 @@ class ProblemFile:
             if self._pixels and cells is not None:
                 raise InputError("a film's mesh follows its pixels, so leave out --cells.")
             if self._pixels:
-                self._mesh, degree = mesh_pixels(self._pixels, degree)
+                self._mesh, degree = mesh_pixels(self._comm, self._pixels, degree)
             elif not self.has_mesh:
                 cells = meshes.DEFAULT_CELLS[self.dimension] if cells is None else cells
                 layered = [*np.ravel(shared["diffusivity"]), shared["capacity"], *layered]
@@ -270,7 +270,7 @@ class ProblemFile:
         definition.units, definition.is_heat = self._units, self._heat is not None
         definition.start, definition.unknowns = start, self._unknowns
         definition.tags = self._tags
-        definition.pixels, definition.team = self._pixels, self._team
+        definition.pixels = self._pixels
         definition.restate = lambda *span: definition_of(
             self._problem(V, shared, entries, index, *span)
         )

@@ -79,8 +79,10 @@ def _maps(result: Result, truth: Coefficient, frames: Frames, drift: Floats) -> 
         )
 
     last = frames.pictures(frames.values[-1])
-    fit = result.fit[0] if isinstance(result.fit, tuple) else result.fit
-    residual = last - at_pixels(frames, fit)[0]
+    # The record has the fit with the mesh's correction, and without outliers.
+    _, *points, data, fit, _ = details_of(result).records[0].rows(frames.space).T
+    residual = np.full(last.shape, np.nan)
+    residual[tuple(frames.pixels.indices(np.transpose(points)).round().astype(int).T)] = data - fit
     reach = np.nanpercentile(np.abs(residual), 100 - _CLIPPED) or 1
     low, high = np.nanpercentile(last, [_CLIPPED, 100 - _CLIPPED])
     half_width = (at_pixels(frames, result.upper) - drift).max(axis=0)
@@ -91,7 +93,7 @@ def _maps(result: Result, truth: Coefficient, frames: Frames, drift: Floats) -> 
         _Map("Residual of the last frame", "data − fit", residual, "RdBu_r", (-reach, reach)),
     ]
     if truth is not None:
-        exact = frames.pictures((frames.means @ truth_at_nodes(result, truth).T).T)
+        exact = frames.as_pictures(truth_at_nodes(result, truth))
         error = np.linalg.norm(drift - exact, axis=0).reshape(frames.pixels.shape)
         title = f"Error ({relative_error(result, truth):.2g})"
         maps.append(size(title, "|q − true q|", error, "magma"))

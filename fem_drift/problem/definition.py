@@ -9,8 +9,6 @@ from pathlib import Path
 from types import EllipsisType
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -82,7 +80,6 @@ class Definition:
         tags: The facets of each tag or name in a mesh file.
         start: The date of time zero, if known.
         pixels: The grid of the film from which the mesh was made, if it was.
-        team: The ranks that each hold all of a film's problem, and share out its solves.
         restate: Reads the problem file's entries again for another final time and start.
     """
 
@@ -118,7 +115,6 @@ class Definition:
         self.tags: Mapping[str, Indices] = {}
         self.start: datetime | None = None
         self.pixels: Any = None
-        self.team: MPI.Comm = MPI.COMM_SELF
         self.restate: Callable[[float, datetime | None], Definition] | None = None
         self.clock = clock = None if time is ... else time
         if clock is not None and (not isinstance(clock, fem.Constant) or clock.ufl_shape):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_drift.bayes.estimate import BayesEstimate
+from fem_drift.bayes.inference.film import LeftOut
 from fem_drift.bayes.inference.summary import Interval
 from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.observe.profile import ProfileObservation
@@ -50,7 +51,7 @@ def result_of(
             records.append(_series_record(observed, fit))
             continue
         if isinstance(observed, FilmObservation) and isinstance(estimate, BayesEstimate):
-            records.append(_film_record(model, observed.frames, estimate))
+            records.append(_film_record(model, observed, fit, estimate.left_out.get(k)))
             continue
         # The fit is judged by the samples that it rests on.
         own = observed.data if isinstance(observed, ProfileObservation) else observed
@@ -83,13 +84,15 @@ def _series_record(observation: SeriesObservation, fit: ExperimentFit) -> Record
     return Record(np.column_stack(columns), False, series.origin, facts, has_times=True)
 
 
-def _film_record(model: DiscreteModel, frames: Frames, estimate: BayesEstimate) -> Record:
+def _film_record(
+    model: DiscreteModel, observation: FilmObservation, fit: ExperimentFit, left_out: LeftOut | None
+) -> Record:
     """Describe a film. Its table holds the last frame."""
-    fit, is_seen = estimate.fits[0], np.isfinite(frames.values)
+    frames, is_seen = observation.frames, observation.is_seen
     assert fit.predicted is not None
     facts = _facts(model, frames.origin, fit) | {
         "samples": int(is_seen.sum()),
-        "dropped": int(np.sum(~is_seen)),
+        "dropped": int(np.isnan(frames.values).sum()),
         "independent": int(is_seen.sum()),
         "correlation_length": 0.0,
         "weighted": False,
@@ -97,7 +100,7 @@ def _film_record(model: DiscreteModel, frames: Frames, estimate: BayesEstimate) 
         "pixels": list(frames.pixels.shape),
         "frames": frames.times.tolist(),
         "span": frames.times[[0, -1]].tolist(),
-        "left_out": estimate.left_out and estimate.left_out._asdict(),
+        "left_out": left_out and left_out._asdict(),
     }
     points, ones = frames.pixels.positions(np.argwhere(frames.inside)), np.ones(is_seen.shape[1])
     columns = frames.times[-1] * ones, points, frames.values[-1], fit.predicted[-1], ones
@@ -226,7 +229,7 @@ def _discretisation(models: Sequence[DiscreteModel], estimate: Estimate) -> dict
         "degree": space.degree,
         "steps": None if is_steady else stepping.steps,
         "scheme": None if is_steady else stepping.scheme.name,
-        "ranks": max(space.comm.size, models[0].problem.team.size),
+        "ranks": space.comm.size,
     }
 
 

@@ -8,4 +8,4 @@ from fem_drift.data.frames import Frames
 
 def at_pixels(frames: Frames, function: fem.Function) -> Floats:
     """Average a function over each pixel: (component, pixel indices), with NaN outside."""
-    return frames.pictures((frames.means @ frames.space.at_nodes(function).T).T)
+    return frames.as_pictures(frames.space.at_nodes(function))

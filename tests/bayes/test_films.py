@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fem_drift as fd
-from fem_drift.bayes.inference.film import film_problem
 from fem_drift.bayes.inference.krylov import RecycledKrylov
+from fem_drift.bayes.inference.setup import inverse_problem
 from fem_drift.bayes.parameters.splines import SplineGrid
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.data.frames import as_frames
@@ -51,25 +51,43 @@ def stated(folder, film, text=OPEN):
     return fd.read_problem(folder / "film.toml", film=film, comm=SELF)
 
 
+def linearised(folder, shape, options, text=OPEN):
+    film = fd.Film(waves(centres(*shape), [0, 1]), 1)
+    definition, frames = as_frames(definition_of(stated(folder, film, text)), film, None)
+    plain = {"callback": None, "guess": None, "scheme": None, "petsc_options": options, "steps": 3}
+    own = {"prior": "smooth", "varies": "x", "robust": False, "constraints": Constraints(True)}
+    settings = BayesSettings(tolerance=0, max_iterations=0, **plain, **own)
+    problem = inverse_problem([DiscreteModel(definition)], [frames], settings)
+    theta, step = 0.1 * np.random.default_rng(1).standard_normal((2, problem.parameters.size))
+    point = problem.linearise(theta)
+    products, residual = point.films[0].products, point.residuals[0]
+    change = products.times(step)
+    assert products.transposed(residual) @ step == pytest.approx(residual @ change, rel=1e-9)
+    return problem, theta, step, residual, change
+
+
 @pytest.mark.parametrize(("shape", "tape"), [((9, 8), 10**6), ((9, 8), 1), ((5, 4, 4), 10**6)])
 def test_the_products_pass_a_taylor_test_and_an_adjoint_test(tmp_path, monkeypatch, shape, tape):
     monkeypatch.setattr(adjoint, "STAGE_VALUES", tape)
-    film = fd.Film(waves(centres(*shape), [0, 1]), 1)
-    definition, frames = as_frames(definition_of(stated(tmp_path, film)), film, None)
-    plain = {"callback": None, "guess": None, "scheme": None, "petsc_options": None, "steps": 3}
-    own = {"prior": "smooth", "varies": "x", "robust": False, "constraints": Constraints(True)}
-    settings = BayesSettings(tolerance=0, max_iterations=0, **plain, **own)
-    problem = film_problem(DiscreteModel(definition), frames, settings)
-    random = np.random.default_rng(1)
-    theta, step = 0.1 * random.standard_normal((2, problem.parameters.size))
-    point = problem.linearise(theta)
-    change, residual = point.products.times(step), point.residuals[0]
-    assert point.products.transposed(residual) @ step == pytest.approx(residual @ change, rel=1e-6)
+    problem, theta, step, residual, change = linearised(tmp_path, shape, {"pc_type": "lu"})
     left = [
         np.linalg.norm(residual - h * change - problem.residuals(theta + h * step)[0])
         for h in (0.1, 0.01)
     ]
     assert left[0] / left[1] == pytest.approx(100, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "diffusivity", "are_used"),
+    [((24, 20), 0.1, True), ((8, 7, 6), 0.1, True), ((40, 40), 1e4, False)],
+)
+def test_sweeps_agree_with_a_factorisation_or_give_way(tmp_path, shape, diffusivity, are_used):
+    text = OPEN.replace("value = 0.1, sigma = 0.1", f"value = {diffusivity}, sigma = {diffusivity}")
+    problem, theta, _, residual, change = linearised(tmp_path, shape, None, text)
+    exact_residual, exact_change = linearised(tmp_path, shape, {"pc_type": "lu"}, text)[3:]
+    assert distance(residual, exact_residual) < 1e-5 and distance(change, exact_change) < 3e-3
+    solver = problem.forwards[0].taped(problem.states(theta)[0].history.equation)[1]._stepper.solver
+    assert (solver.sweeps is not None) == are_used
 
 
 def test_a_rotation_comes_from_oblique_scans_with_a_mask_and_dead_pixels(tmp_path):
@@ -108,7 +126,7 @@ def test_a_film_of_unrelated_frames_is_told_to_be_too_far_apart(tmp_path):
     assert result.warnings[0].startswith("Frames too far apart"), kinds(result)
 
 
-@pytest.mark.parametrize("option", [{"robust": True}, {"varies": "none"}, {"method": "monotone"}])
+@pytest.mark.parametrize("option", [{"along": [1, 0]}, {"totals": "day"}, {"method": "monotone"}])
 def test_what_a_film_cannot_do_is_refused(tmp_path, option):
     film = fd.Film(waves(centres(6, 6), [0, 1]), 1)
     with pytest.raises(fd.InputError, match="film"):
@@ -119,8 +137,8 @@ def test_the_sums_over_a_grid_are_those_of_the_splines_at_its_points():
     ticks = np.linspace(0, 3, 5), np.linspace(0, 4, 6)
     points = np.reshape(np.meshgrid(*ticks, indexing="ij"), (2, -1)).T
     grid, weights = SplineGrid(points, (3, 4), 0), np.random.default_rng(0).random(30)
-    expected = (grid.rows(points, 1).toarray().T * weights) @ grid.rows(points, 0).toarray()
-    (left, right), sums = grid.pairs(), grid.gram(ticks, weights, 1, 0)
+    expected = (grid.rows(points, [1]).toarray().T * weights) @ grid.rows(points, [0]).toarray()
+    (left, right), sums = grid.pairs(), grid.gram(ticks, weights, [1], [0])
     assert sums[right >= 0] == pytest.approx(expected[left, right][right >= 0])
 
 

@@ -19,6 +19,7 @@ from fem_drift.bayes.inference.continuation import (
     under_each_prior,
 )
 from fem_drift.bayes.inference.film import MoreFrames
+from fem_drift.bayes.inference.film_mesh import MeshCorrection
 from fem_drift.bayes.inference.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
 from fem_drift.bayes.inference.mesh_error import mesh_error
@@ -65,7 +66,16 @@ def reconstruct(
     _require_gradual(solver.problem)
     steps, short_cuts = revisions.TimeSteps(), revisions.ShortCuts()
     outliers, more_frames, adaptive = revisions.Outliers(), MoreFrames(), AdaptivePriors()
-    questions = outliers, short_cuts, steps, more_frames, revisions.refit_noise, adaptive
+    correction = MeshCorrection()
+    questions = (
+        outliers,
+        short_cuts,
+        steps,
+        more_frames,
+        correction,
+        revisions.refit_noise,
+        adaptive,
+    )
     found = search(solver)
     while revised := next(filter(None, (ask(solver.problem, found) for ask in questions)), None):
         carry = partial(revised.problem.parameters.carried, solver.problem.parameters)
@@ -78,9 +88,10 @@ def reconstruct(
     iterate, layers = _choose_prior(solver, found)
     problem, spurious = solver.problem, _spurious_share(solver.problem, iterate)
     diagnoses = {k: diagnose(problem, iterate, k) for k in problem.parameters.context.series}
-    allowance = _allowance(
-        problem, iterate, spurious, max((each.doubt for each in diagnoses.values()), default=0.0)
-    )
+    doubt = max((each.doubt for each in diagnoses.values()), default=0.0)
+    is_film = bool(problem.parameters.context.films)
+    mesh = correction.error(problem, iterate.theta) if is_film else mesh_error(problem, iterate)
+    allowance = _allowance(problem, iterate, spurious, doubt)._replace(mesh=mesh)
     candidates = [iterate.laplace] if iterate.laplace.is_dear else under_each_prior(solver, iterate)
     mixture = [(Posterior(problem, iterate, candidates, allowance), 1.0)]
     for other in layers[1:]:
@@ -105,6 +116,7 @@ def reconstruct(
         spurious=spurious,
         diagnoses=diagnoses,
         left_out=more_frames.left_out,
+        unresolved=correction.unresolved,
     )
 
 
@@ -155,7 +167,7 @@ def _spurious_share(problem: InverseProblem, iterate: Iterate) -> float:
 def _allowance(
     problem: InverseProblem, iterate: Iterate, spurious: float, doubt: float
 ) -> Allowance:
-    """Allow for errors that last, spurious signal, the doubt that faults leave, and the mesh."""
+    """Allow for errors that last, spurious signal, and the doubt that faults leave."""
     noises, level = problem.noises, 0.0
     passing = max(1.0, *(each.passing / each.sigma for each in noises))
     lasting = max(1.0, *(each.lasting / each.sigma for each in noises))
@@ -164,5 +176,4 @@ def _allowance(
         excess = [np.sqrt(each.lasting**2 - each.passing**2) / each.sigma for each in noises]
         level = problem.norm([*map(np.multiply, excess, felt)]) / (problem.norm(felt) ** 2 + 1e-300)
     level = max(level, doubt / NORMAL_QUANTILE)
-    mesh = mesh_error(problem, iterate)
-    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level, mesh)
+    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level)

@@ -1,4 +1,4 @@
-"""The inverse problem of a film, and the continuation in its number of frames."""
+"""The inverse problem of films, and the continuation in their number of frames."""
 
 import logging
 from collections.abc import Sequence
@@ -10,19 +10,14 @@ import numpy as np
 
 from fem_drift._typing import Floats
 from fem_drift.bayes.inference.continuation import Found
-from fem_drift.bayes.inference.matrix_free import MatrixFreeLinearisation
+from fem_drift.bayes.inference.matrix_free import Differentiated, MatrixFreeLinearisation
 from fem_drift.bayes.inference.optical_flow import flow_information
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.revisions import Revised
 from fem_drift.bayes.observe.film import FilmObservation
-from fem_drift.bayes.parameters.block import Context
 from fem_drift.bayes.parameters.film import Exposure
-from fem_drift.bayes.parameters.spline_field import SplineField
-from fem_drift.bayes.parameters.vector import Parameters, blocks_for
+from fem_drift.bayes.parameters.film_flow import FilmFlow
 from fem_drift.bayes.settings import BayesSettings
-from fem_drift.data.frames import Frames
-from fem_drift.errors import InputError
-from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import TimeGrid
 from fem_drift.forward.matrix_free import JacobianProducts, MatrixFree
 from fem_drift.forward.schemes import NestedStepping
@@ -42,67 +37,54 @@ class _FilmStepping(NestedStepping):
 
 
 class FilmProblem(InverseProblem):
-    """The inverse problem of one film. Its Jacobian is never formed."""
+    """The inverse problem of one or more films. Its Jacobian is never formed."""
 
     forwards: Sequence[MatrixFree]
     observations: Sequence[FilmObservation]
 
     def linearise(self, theta: Floats) -> MatrixFreeLinearisation:
-        (forward,), (observation,), shape = self.forwards, self.observations, self.parameters.shape
-        (history, trial), residuals = self.states(theta)[0], self.residuals(theta)
+        residuals = self.residuals(theta)
+        films = [self._differentiated(theta, k) for k in range(len(residuals))]
+        squares = self.norm(residuals) ** 2
+        return MatrixFreeLinearisation(theta, residuals, squares, None, self.parameters, films)
+
+    def _differentiated(self, theta: Floats, k: int) -> Differentiated:
+        forward, observation, shape = self.forwards[k], self.observations[k], self.parameters.shape
+        assert isinstance(shape, FilmFlow)
+        history, trial = self.states(theta)[k]
         with self._trying(theta):
-            variations = self._variations(theta, 0, trial, history.equation, forward)[0]
+            variations = self._variations(theta, k, trial, history.equation, forward)[0]
             products = JacobianProducts(forward, history, variations, len(theta))
-        assert isinstance(shape, SplineField)
         frames, model = observation.frames, history.equation.model
-        drift = (shape.nodal @ self.parameters.drift(theta)).reshape(-1, shape.space.dimension)
-        drift, D = drift / model.mean_capacity, model.typical_diffusivity / model.mean_capacity
-        fitted = observation.whole_frames(history, frames.times[: observation.count])
-        fitted /= model.mean_capacity  # which slows the dye's response to a change of the drift
-        exposure = Exposure(observation.is_seen, self.noises[0].sigma, D, drift)
-        return MatrixFreeLinearisation(
-            theta,
-            residuals,
-            self.norm(residuals) ** 2,
-            None,
-            self.parameters,
-            products,
-            partial(flow_information, shape, frames, fitted, exposure, model.logged),
-            exposure,
-        )
+        drift = frames.nodes.gathered(shape.at_nodes(self.parameters.drift(theta)))
+        drift /= model.mean_capacity
+        D = model.typical_diffusivity / model.mean_capacity
+        exposure = Exposure(observation.is_seen, self.noises[k].sigma, D, drift)
+        # The capacity slows the dye's response to a change of the drift.
+        fitted = observation.whole_frames(history) / model.mean_capacity
+        logged = frames.nodes.gathered(model.logged)
+        is_solenoidal = self.parameters.context.settings.constraints.incompressible
+        compresses = model.problem.is_conservative and not is_solenoidal
+        information = partial(flow_information, shape, frames, fitted, exposure, logged, compresses)
+        return Differentiated(products, exposure, information)
 
 
-def film_problem(model: DiscreteModel, frames: Frames, settings: BayesSettings) -> FilmProblem:
-    """Put together the fit to the first two frames, which ``MoreFrames`` extends."""
-    context = Context([model], [frames], {}, settings)
-    shape = SplineField(model, frames, settings.constraints)
-    observation = FilmObservation(frames, 2, frames.white_noise)
-    begin = float(frames.times[0]) if model.problem.initial_from == "data" else 0.0
-    grid = _grid(settings, frames, 2, begin, frames.pause)
-    forward = MatrixFree(
-        grid, observation.probes, settings.petsc_options, readout=observation.pixel_readout
-    )
-    parameters = Parameters(context, shape, blocks_for(context))
-    if parameters.has_flaws:
-        raise InputError("a film cannot be fitted with an unknown field. Make it a constant.")
-    return FilmProblem(parameters, [forward], [observation], [observation.first_noise])
-
-
-def _grid(
-    settings: BayesSettings, frames: Frames, count: int, begin: float, step: float
+def time_grid(
+    observation: FilmObservation, settings: BayesSettings, begin: float, step: float
 ) -> TimeGrid:
-    """Choose steps up to a frame that are at most so long, and end on the frames if they can."""
-    spans = frames.times[:count] - begin
+    """Choose steps of at most some length up to the last fitted frame, to end on the frames."""
+    times = observation.frames.times
+    spans = times[: observation.count] - begin
     fewest, given = int(np.ceil(spans[-1] / step - 1e-6)), settings.steps
     if given is not None:  # they are for the whole film
-        given = int(np.ceil(given * spans[-1] / (frames.times[-1] - begin) - 1e-6))
+        given = int(np.ceil(given * spans[-1] / (times[-1] - begin) - 1e-6))
     aligned = (
         steps
         for steps in range(fewest, _MOST_FOR_ALIGNMENT * fewest + 1)
         if np.allclose(places := steps * spans / spans[-1], places.round(), rtol=0, atol=1e-3)
     )
     stepping = _FilmStepping(settings.scheme, given, next(aligned, fewest))
-    return TimeGrid(begin, float(frames.times[count - 1]), stepping)
+    return TimeGrid(begin, float(times[observation.count - 1]), stepping)
 
 
 class LeftOut(NamedTuple):
@@ -125,42 +107,43 @@ class MoreFrames:
     The last frame comes alone, so it is first predicted.
 
     Attributes:
-        left_out: The outcome of that, for a film of three frames or more.
+        left_out: The outcome of that for each film of three frames or more, by its number.
     """
 
-    left_out: LeftOut | None = None
+    def __init__(self) -> None:
+        self.left_out: dict[int, LeftOut] = {}
 
     def __call__(self, problem: InverseProblem, found: Found) -> Revised | None:
-        if not isinstance(problem, FilmProblem):
+        if not isinstance(problem, FilmProblem) or all(o.is_whole for o in problem.observations):
             return None
-        (forward,), (before,) = problem.forwards, problem.observations
-        frames, total = before.frames, len(before.frames.times)
-        if before.count == total:
-            return None
-        count = max(min(1 + _GROWTH * (before.count - 1), total - 1), before.count + 1)
-        logger.info("Fitting %d of %d frames", count, total)
-        settings = problem.parameters.context.settings
-        grid = _grid(settings, frames, count, forward.grid.begin, forward.grid.step)
-        sigma = problem.noises[0].sigma * found.iterate.laplace.sigma(found.iterate.weight)
-        after = FilmObservation(frames, count, sigma)
-        revised = problem.revised(
-            [replace(forward, grid=grid, readout=after.pixel_readout)], [after]
-        )
-        forward.release()
-        if count == total:
-            self.left_out = _left_out(revised, before, found.iterate.theta)
-        return Revised(revised, found.iterate)
+        settings, iterate = problem.parameters.context.settings, found.iterate
+        forwards, observations = list[MatrixFree](), list[FilmObservation]()
+        for forward, before, noise in zip(problem.forwards, problem.observations, problem.noises):
+            total = len(before.frames.times)
+            count = max(min(1 + _GROWTH * (before.count - 1), total - 1), before.count + 1)
+            count, sigma = min(count, total), noise.sigma * iterate.laplace.sigma(iterate.weight)
+            logger.info("Fitting %d of %d frames", count, total)
+            observations.append(after := replace(before, count=count, sigma=sigma))
+            grid = time_grid(after, settings, forward.grid.begin, forward.grid.step)
+            forwards.append(replace(forward, grid=grid, readout=after.pixel_readout))
+            forward.release()
+        revised = problem.revised(forwards, observations)
+        for k, (before, after) in enumerate(zip(problem.observations, observations)):
+            if after.is_whole and not before.is_whole:
+                self.left_out[k] = _left_out(revised, k, iterate.theta)
+        return Revised(revised, iterate)
 
 
-def _left_out(problem: FilmProblem, observation: FilmObservation, theta: Floats) -> LeftOut:
-    (history, trial), frames = problem.states(theta)[0], observation.frames
-    forward, (before, last) = problem.forwards[0], frames.times[-2:]
+def _left_out(problem: FilmProblem, k: int, theta: Floats) -> LeftOut:
+    (history, trial), observation = problem.states(theta)[k], problem.observations[k]
+    frames, forward = observation.frames, problem.forwards[k]
+    (before, last), is_seen = frames.times[-2:], observation.is_seen[-1]
     steps = max(round((last - before) / forward.grid.step), 2)
     grid = TimeGrid(before, last, NestedStepping(forward.grid.stepping.scheme.name, steps, 0))
     still = trial.equation(grid)
     still = still._replace(field=0 * still.field, initial=history.at(before))
     errors = [
-        np.sqrt(np.nanmean((frames.values[-1] - frames.means @ each.profile) ** 2))
+        np.sqrt(np.mean((frames.values[-1] - forward.probes(each.profile))[is_seen] ** 2))
         for each in (history, replace(forward, grid=grid, readout=None).solve(still))
     ]
     return LeftOut(len(frames.times), *map(float, errors))

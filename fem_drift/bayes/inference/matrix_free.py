@@ -4,28 +4,28 @@ Steps come from conjugate gradients with exact products. The sparse stand-in of 
 preconditions them and gives the evidence. Scaled to match a few exact draws, it gives the band.
 """
 
-import copy
-import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
-from fem_drift._typing import Floats
+from fem_drift._typing import Floats, Indices
+from fem_drift.bayes.inference.film_covariance import FilmCovariance
 from fem_drift.bayes.inference.krylov import RecycledKrylov
 from fem_drift.bayes.inference.laplace import Functionals, Laplace, Linearisation
-from fem_drift.bayes.inference.optical_flow import BandedCholesky, upper_band
 from fem_drift.bayes.noise.model import NoiseLevel
 from fem_drift.bayes.parameters.film import Covariance, Exposure, FilmBlock
 from fem_drift.bayes.parameters.priors import Prior
 from fem_drift.bayes.parameters.vector import Parameters
+from fem_drift.discrete.band_cholesky import BandCholesky
+from fem_drift.errors import SolveError
 from fem_drift.forward.matrix_free import JacobianProducts
-
-logger = logging.getLogger(__name__)
 
 #: The shares of its gain that a solve may leave: for a step, which the next one mends, and for a
 #: draw or a variance.
@@ -38,11 +38,8 @@ _STIFFEST_FREEDOM = 100.0
 #: The evidence is found at three weights this far apart in log μ. The search for them takes so
 #: many updates at most, none longer than this.
 _RUNG, _MOST_UPDATES, _LONGEST_UPDATE = 1.0, 8, 3.0
-#: The draws by exact solves, and those of the stand-in that match it to them and give the band.
-#: The last leave the band's width a scatter of 4%.
-_EXACT_DRAWS, _MATCHING_DRAWS, _BAND_DRAWS = 2, 16, 300
-#: The rounds of that matching. The variance goes about as the stand-in's weight to this power.
-_MATCHING_ROUNDS, _VARIANCE_POWER = 3, -0.6
+#: The random vectors that estimate a trace.
+_PROBES = 16
 #: The first state and the edges are taken to use up no more than this share of the readings.
 _MOST_TAKEN = 0.7
 #: Under a prior of the right width, a block's penalty equals its freedom. Those of a film's first
@@ -63,33 +60,50 @@ class _Optimum(NamedTuple):
     pull: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class MatrixFreeLinearisation(Linearisation):
-    """A linearisation that knows its Jacobian only by products.
+class Differentiated(NamedTuple):
+    """One film at some parameters.
 
     Attributes:
-        products: With the Jacobian of the readings, in the units of u.
-        information: Returns the stand-in for the drift's block of JᵀJ, in those units too.
-        exposure: For the other blocks' stand-ins. Its noise is that which whitens the residuals.
+        products: With the Jacobian of its readings, in the units of u.
+        exposure: For the blocks' stand-ins. Its noise is that which whitens the residuals.
+        information: Returns the stand-in for the drift's block of JᵀJ, in the units of u.
     """
 
-    parameters: Parameters
     products: JacobianProducts
-    information: Callable[[], sparse.coo_array]
     exposure: Exposure
+    information: Callable[[], sparse.csr_array]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixFreeLinearisation(Linearisation):
+    """A linearisation that knows its Jacobian only by products."""
+
+    parameters: Parameters
+    films: list[Differentiated]
+
+    def times(self, step: Floats) -> list[Floats]:
+        """Return the change of each film's readings for a step in the parameters."""
+        return [film.products.times(step) for film in self.films]
+
+    def transposed(self, changes: Iterable[Floats]) -> Floats:
+        """Apply Jᵀ to some changes of each film's readings, with both whitened."""
+        parts = zip(self.films, changes)
+        return np.sum([f.products.transposed(own) / f.exposure.noise**2 for f, own in parts], 0)
 
     @cached_property
     def gradient(self) -> Floats:
-        """Jᵀr, whitened."""
-        return self.products.transposed(self.residuals[0]) / self.exposure.noise**2
+        """Jᵀr."""
+        return self.transposed(self.residuals)
 
     @cached_property
     def krylov(self) -> RecycledKrylov:
         """The solver for JᵀJ plus any prior."""
-        products, variance = self.products, self.exposure.noise**2
-        return RecycledKrylov(
-            lambda step: products.transposed(products.times(step)) / variance, len(self.theta)
-        )
+        return RecycledKrylov(lambda step: self.transposed(self.times(step)), len(self.theta))
+
+    @cached_property
+    def information(self) -> sparse.csr_array:
+        """The stand-in for the drift's block of JᵀJ."""
+        return sum(film.information() / film.exposure.noise**2 for film in self.films)
 
     @cached_property
     def optima(self) -> list[_Optimum]:
@@ -100,25 +114,32 @@ class MatrixFreeLinearisation(Linearisation):
         for known in self.optima:
             if np.allclose(theta, known.theta, rtol=0, atol=1e-12):
                 return known.squares
-        left = self.residuals[0] - self.products.times(theta - self.theta)
-        return float(left @ left) / self.exposure.noise**2
+        parts = zip(self.films, self.residuals, self.times(theta - self.theta))
+        return sum(np.sum((own - change) ** 2) / f.exposure.noise**2 for f, own, change in parts)
 
     def under(self, prior: Prior, noise: NoiseLevel, near: float | None = None) -> Laplace:
         return MatrixFreeLaplace(self, prior, noise, near)
 
 
+def _factorised(comm: MPI.Comm, matrix: sparse.csr_array) -> BandCholesky:
+    try:
+        return BandCholesky(comm, matrix)
+    except np.linalg.LinAlgError:
+        raise SolveError("the flow's prior cannot be factorised. Check the film.") from None
+
+
 class _Precision:
     """A prior's precision in the forms that every linearisation needs."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, comm: MPI.Comm, prior: Prior) -> None:
         self.fixed, self.scaled = (
             sparse.csr_array(rows.T @ rows) for rows in (prior.fixed, prior.scaled)
         )
         size = (prior.of_drift or prior).scaled.shape[1]
-        self.band = upper_band(self.scaled[:size, :size])
-        factor = BandedCholesky((1.0, self.band))
+        self.of_drift = self.scaled[:size, :size]
+        factor = _factorised(comm, self.of_drift)
         self.log_determinant = factor.log_determinant
-        self.draws = factor.draw(_MATCHING_DRAWS, np.random.default_rng(0))
+        self.draws = factor.draw(_PROBES, np.random.default_rng(0))
 
 
 _PRECISIONS = WeakKeyDictionary[Prior, _Precision]()
@@ -134,12 +155,13 @@ class MatrixFreeLaplace(Laplace):
         self, point: MatrixFreeLinearisation, prior: Prior, noise: NoiseLevel, near: float | None
     ) -> None:
         self._parameters, self._drift = point.parameters, slice(point.parameters.shape.size)
+        self._comm = point.parameters.shape.space.layout.comm
         if prior not in _PRECISIONS:
-            _PRECISIONS[prior] = _Precision(prior)
+            _PRECISIONS[prior] = _Precision(self._comm, prior)
         self._precision = _PRECISIONS[prior]
-        exposure = point.exposure._replace(noise=noise.sigma * point.exposure.noise)
+        exposures = [f.exposure._replace(noise=noise.sigma * f.exposure.noise) for f in point.films]
         self._covariances: dict[FilmBlock, Covariance] = {
-            block: block.covariance(exposure)
+            block: block.covariance(exposures[block.experiment])
             for block in self._parameters.others
             if isinstance(block, FilmBlock)
         }
@@ -150,23 +172,19 @@ class MatrixFreeLaplace(Laplace):
         self._near, self._optima = near or self.stiffest, dict[float, Floats]()
         self._rungs: dict[float, tuple[float, float]] = {}
 
-    @cached_property
-    def _information(self) -> sparse.coo_array:
-        return self.linearisation.information() / self.linearisation.exposure.noise**2
+    @property
+    def _information(self) -> sparse.csr_array:
+        return self.linearisation.information
 
     @cached_property
-    def _information_band(self) -> Floats:
-        return upper_band(self._information)
-
-    @cached_property
-    def _factor(self) -> Callable[[float], BandedCholesky]:
+    def _factor(self) -> Callable[[float], BandCholesky]:
         """Factorises the drift's stand-in plus its prior, for a weight."""
-        information, prior = self._information_band, self._precision.band
-        return lru_cache(2)(lambda weight: BandedCholesky((1.0, information), (weight, prior)))
+        comm, information, prior = self._comm, self._information, self._precision.of_drift
+        return lru_cache(2)(lambda weight: _factorised(comm, information + weight * prior))
 
     def release(self) -> None:
-        for name in "_information", "_information_band", "_factor":
-            vars(self).pop(name, None)
+        vars(self).pop("_factor", None)
+        vars(self.linearisation).pop("information", None)
         self.linearisation.krylov.forget()
 
     @cached_property
@@ -179,26 +197,28 @@ class MatrixFreeLaplace(Laplace):
         return self.noise.sigma**2 * self._precision.fixed + weight * self._precision.scaled
 
     @cached_property
-    def _diagonal(self) -> Floats:
-        """Half the Hessian's diagonal, for the few parameters whose derivatives are formed."""
-        point = self.linearisation
-        diagonal = self.noise.sigma**2 * self._precision.fixed.diagonal()
-        for column, effect in point.products.formed.items():
-            diagonal[column] += effect @ effect / point.exposure.noise**2
-        return diagonal + (diagonal == 0)
+    def _formed(self) -> tuple[Indices, Floats]:
+        """The few parameters whose derivatives are formed, and their covariance by themselves."""
+        others = [block for block in self._parameters.others if block not in self._covariances]
+        few = self._parameters.columns_of(others)
+        hessian = self.noise.sigma**2 * self._precision.fixed[few][:, few].toarray()
+        for film in self.linearisation.films:
+            if formed := film.products.formed:
+                own, effects = np.searchsorted(few, [*formed]), np.array([*formed.values()])
+                hessian[np.ix_(own, own)] += effects @ effects.T / film.exposure.noise**2
+        return few, np.linalg.inv(hessian)
 
     def _precondition(self, weight: float, load: Floats) -> Floats:
-        result = load / self._diagonal
+        (few, covariance_of_few), result = self._formed, np.empty(len(load))
+        result[few] = covariance_of_few @ load[few]
         result[self._drift] = self._factor(weight).solve(load[self._drift])
         for block, covariance in self._covariances.items():
             own = self._parameters.columns[block]
             result[own] = covariance.times(load[own]) / self.noise.sigma**2
         return result
 
-    def _solve(
-        self, krylov: RecycledKrylov, weight: float, load: Floats, *tolerances: float
-    ) -> tuple[Floats, Floats]:
-        return krylov.solve(
+    def _solve(self, weight: float, load: Floats, *tolerances: float) -> tuple[Floats, Floats]:
+        return self.linearisation.krylov.solve(
             self._prior_matrix(weight),
             load,
             lambda residual: self._precondition(weight, residual),
@@ -210,7 +230,7 @@ class MatrixFreeLaplace(Laplace):
             point = self.linearisation
             load = point.gradient - self._prior_matrix(weight) @ point.theta
             enough = self.negligible(weight) * self.noise.sigma**2 / 4
-            step, product = self._solve(point.krylov, weight, load, _STEP_SHARE, enough)
+            step, product = self._solve(weight, load, _STEP_SHARE, enough)
             self._optima[weight] = theta = point.theta + step
             squares = point.squares + float(step @ (product - 2 * point.gradient))
             point.optima.append(_Optimum(theta, squares, weight * (self._precision.scaled @ theta)))
@@ -238,8 +258,8 @@ class MatrixFreeLaplace(Laplace):
     def freedom(self, weight: float) -> float:
         """Estimate tr(N (N + μR)⁻¹) by Hutchinson's method, where N is the stand-in."""
         if weight not in self._freedoms:
-            draws = self._factor(weight).draw(_MATCHING_DRAWS, np.random.default_rng(0))
-            self._freedoms[weight] = np.sum(draws * (self._information @ draws)) / _MATCHING_DRAWS
+            draws = self._factor(weight).draw(_PROBES, np.random.default_rng(0))
+            self._freedoms[weight] = np.sum(draws * (self._information @ draws)) / _PROBES
         return float(self._freedoms[weight])
 
     @cached_property
@@ -292,64 +312,39 @@ class MatrixFreeLaplace(Laplace):
         logs, occam = np.polynomial.polynomial.polyval(np.log(weights / self._near), parabolas)
         return np.exp(logs), occam
 
-    def solve(self, weight: float, columns: Floats) -> Floats:
-        """Solve exactly for the other blocks' columns, and by the stand-in for the drift's."""
-        loads = columns.reshape(len(columns), -1).T
-        is_exact = loads[:, self._drift.stop :].any(axis=1)
-        solutions = np.zeros_like(loads)
-        for load, solution in zip(loads, solutions):
-            if load[self._drift.stop :].any():
-                krylov = self.linearisation.krylov
-                solution[:] = self._solve(krylov, weight, load, _VARIANCE_SHARE)[0]
-            else:
-                solution[self._drift] = self._matched.solve(load[self._drift])
-        # The exact solutions also hold the covariances of their parameters with the drift.
-        exact = loads[is_exact]
-        solutions[~is_exact] += loads[~is_exact] @ solutions[is_exact].T @ np.linalg.pinv(exact.T)
-        return solutions.T.reshape(columns.shape)
+    @cached_property
+    def _covariance(self) -> FilmCovariance:
+        parameters, weight, comm = self._parameters, self.best_weight, self._comm
+        information, prior = self._information, weight * self._precision.of_drift
+        return FilmCovariance(
+            parameters.shape,
+            parameters.size,
+            self._formed[0],
+            lambda load: self._solve(weight, load, _VARIANCE_SHARE)[0],
+            self._perturbation,
+            lambda trust: _factorised(comm, trust * information + prior),
+        )
 
-    def _exact_draw(self, seed: int) -> Floats:
-        """Draw the drift's error for σ = 1, by fitting noise under a perturbed prior."""
-        point, weight, random = self.linearisation, self.best_weight, np.random.default_rng(seed)
-        noise = random.standard_normal(len(point.residuals[0])) / point.exposure.noise
-        load = point.products.transposed(noise)
+    def _perturbation(self, random: np.random.Generator) -> Floats:
+        """Draw the load of a fit to noise under a perturbed prior. Its solution is a draw."""
+        point, weight = self.linearisation, self.best_weight
+        parts = zip(point.films, point.residuals)
+        load = point.transposed(random.normal(0, f.exposure.noise, len(own)) for f, own in parts)
         for scale, rows in (self.noise.sigma, self.prior.fixed), (weight**0.5, self.prior.scaled):
             load += scale * (random.standard_normal(rows.shape[0]) @ rows)
-        # On a copy, so that no draw depends on the others that its rank makes.
-        return self._solve(copy.copy(point.krylov), weight, load, _VARIANCE_SHARE)[0][self._drift]
+        return load
 
-    @cached_property
-    def _matched(self) -> BandedCholesky:
-        """The stand-in, with the weight on the data that gives it the variance of exact draws."""
-        shape, team = self._parameters.shape, self._parameters.context.films[0].team
-        logger.info("Drawing from the posterior, for the band")
-        own = {seed: self._exact_draw(seed) for seed in range(team.rank, _EXACT_DRAWS, team.size)}
-        draws = {seed: draw for part in team.allgather(own) for seed, draw in part.items()}
-        rows = shape.rows(shape.points(np.zeros(shape.size)), np.zeros(shape.size))
-        exact = np.mean([(rows @ draws[seed]) ** 2 for seed in sorted(draws)], axis=0)
-        trust, prior = 1.0, (self.best_weight, self._precision.band)
-        for _ in range(_MATCHING_ROUNDS):
-            factor = BandedCholesky((trust, self._information_band), prior)
-            variances = np.mean(
-                (rows @ factor.draw(_MATCHING_DRAWS, np.random.default_rng(0))) ** 2, 1
-            )
-            # A few points without contrast must not outweigh the rest.
-            weights = 1 / (variances + np.median(variances))
-            ratio = (weights @ exact) / (weights @ variances) * (1 + 1 / _MATCHING_DRAWS) ** -1
-            trust *= float(np.clip(ratio, 0.1, 10)) ** (1 / _VARIANCE_POWER)
-        logger.info("The stand-in for the Hessian is scaled by %.2g", trust)
-        return BandedCholesky((trust, self._information_band), prior)
-
-    @cached_property
-    def _errors(self) -> Floats:
-        """Draws of the drift's error for σ = 1, as columns."""
-        return np.ascontiguousarray(self._matched.draw(_BAND_DRAWS, np.random.default_rng(1)))
+    def solve(self, weight: float, columns: Floats) -> Floats:
+        """Apply the covariance at the best weight, which leaves out the first state and edges."""
+        return self._covariance.times(columns)
 
     def mean_square(self, centre: Floats, functionals: Functionals) -> Floats:
         """Return the variances, and the bias that another prior's optimum adds."""
         weight = self.best_weight
         if sparse.issparse(functionals):  # the drift at many points
-            variances = np.mean((functionals[:, self._drift] @ self._errors) ** 2, axis=1)
+            variances = np.mean(
+                (functionals[:, self._drift] @ self._covariance.drift_errors) ** 2, axis=1
+            )
         else:
             variances = np.einsum("fp,pf->f", functionals, self.solve(weight, functionals.T))
         return self.sigma(weight) ** 2 * variances + (functionals @ (self._centre - centre)) ** 2
@@ -359,14 +354,4 @@ class MatrixFreeLaplace(Laplace):
         return self.outlook(self.best_weight)
 
     def draw(self, count: int, random: np.random.Generator) -> Floats:
-        """Draw the drift and the named unknowns. The first state and the edges stay as fitted."""
-        named, weight = self._parameters.nonlinear, self.best_weight
-        errors = np.zeros((count, self._parameters.size))
-        errors[:, self._drift] = self._matched.draw(count, random).T
-        if len(named):
-            units = np.equal.outer(np.arange(self._parameters.size), named).astype(float)
-            covariance = self.solve(weight, units)[named]
-            errors[:, named] = random.multivariate_normal(
-                np.zeros(len(named)), (covariance + covariance.T) / 2, count
-            )
-        return self._centre + self.sigma(weight) * errors
+        return self._centre + self.sigma(self.best_weight) * self._covariance.draw(count, random)

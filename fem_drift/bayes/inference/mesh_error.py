@@ -6,6 +6,7 @@ within each cell, which its recovered gradient shows (Zienkiewicz and Zhu).
 """
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,14 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_drift._typing import Floats
-from fem_drift.bayes.inference.film import FilmProblem
 from fem_drift.bayes.inference.gauss_newton import Iterate
-from fem_drift.bayes.inference.matrix_free import MatrixFreeLinearisation
 from fem_drift.bayes.inference.problem import InverseProblem
-from fem_drift.bayes.parameters.spline_field import SplineField
-from fem_drift.data.frames import pixel_means
+from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.discrete import parallel
-from fem_drift.discrete.algebra import Operator, Solver, product
+from fem_drift.discrete.algebra import Solver, product
 from fem_drift.discrete.solver_options import default_options
 from fem_drift.discrete.space import Space
 from fem_drift.errors import InputError
@@ -51,8 +49,6 @@ def mesh_error(problem: InverseProblem, iterate: Iterate) -> MeshError:
     """Estimate the mesh's error in a fit. It is taken as zero on an interval, or if unconverged."""
     if not (problem.is_field and iterate.converged):
         return MeshError()
-    if isinstance(problem, FilmProblem):
-        return _of_film(problem, iterate)
     parameters, shape, theta = problem.parameters, problem.parameters.shape, iterate.theta
     linear, values = Space(shape.space.linear.V), parameters.drift(theta)
     rows, factor = shape.rows(shape.points(values), values), parameters.drift_factor(theta)
@@ -69,29 +65,6 @@ def mesh_error(problem: InverseProblem, iterate: Iterate) -> MeshError:
     variance *= shape.truncated_variance(0) > 0  # what a wall holds at zero is exact
     errors = np.sqrt(variance + (factor * (rows @ parameters.drift(bias))) ** 2)
     return MeshError(bias, variance, linear.rms(errors.reshape(-1, linear.dimension).T))
-
-
-def _of_film(problem: FilmProblem, iterate: Iterate) -> MeshError:
-    """Estimate the bias of a film's fit, if it has named unknowns.
-
-    With a node for each pixel, the flow's bias is small beside its band. That of D is not.
-    """
-    (observation,), (history, trial) = problem.observations, problem.states(iterate.theta)[0]
-    shape, point = problem.parameters.shape, iterate.laplace.linearisation
-    assert isinstance(shape, SplineField) and isinstance(point, MatrixFreeLinearisation)
-    if not len(problem.parameters.nonlinear):
-        return MeshError()
-    space, values = shape.space, problem.parameters.drift(iterate.theta)
-    equation = _enriched(history.equation, np.zeros(space.drifts.size), trial.initial is not None)
-    rich, components = equation.model.space, (shape.nodal @ values).reshape(-1, space.dimension).T
-    field = np.vstack([rich.quadrature.values_of(space.layout.function(q)) for q in components])
-    means = pixel_means(rich, observation.frames.pixels)[1]
-    probes = Probes(Operator(rich.layout.comm, means, rich.layout.size))
-    forward = replace(problem.forwards[0], probes=probes, readout=None)
-    readout = observation.readout(trial)
-    readings = forward.solve(equation._replace(field=field)).read(readout.through(probes))
-    gradient = point.products.transposed(readings - history.read(readout))
-    return MeshError(iterate.laplace.solve(iterate.weight, gradient / point.exposure.noise**2))
 
 
 def _interpolation_variance(linear: Space, rows: Floats) -> Floats:
@@ -125,7 +98,8 @@ def _error_of_readings(problem: InverseProblem, theta: Floats, k: int, drift: Fl
     """Solve an experiment with the degree raised by one, and return the change of its readings."""
     observation, (history, trial) = problem.observations[k], problem.states(theta)[k]
     space, readout = history.equation.model.space, observation.readout(trial)
-    equation = _enriched(history.equation, drift, trial.initial is not None)
+    function = space.drifts.function(drift)
+    equation = enriched(history.equation, lambda rich: rich.quadrature.values_of(function), trial)
     rich, forward = equation.model.space, replace(problem.forwards[k], solves=[0])
     if series := problem.parameters.context.series.get(k):
         forward.probes = Probes.at(rich, series.positions)
@@ -139,8 +113,8 @@ def _error_of_readings(problem: InverseProblem, theta: Floats, k: int, drift: Fl
     return readout.probes(mass.solve(space.load(error)))
 
 
-def _enriched(equation: Equation, drift: Floats, is_initial_fitted: bool) -> Equation:
-    """State an equation in the space of the next degree, given the unknowns of its drift."""
+def enriched(equation: Equation, field_in: Callable[[Space], Floats], trial: Trial) -> Equation:
+    """State an equation in the space of the next degree, given a way to evaluate its drift."""
     old, definition = equation.model, copy.copy(equation.model.problem)
     definition.space = rich = old.space.enriched()
     model = DiscreteModel(definition)
@@ -154,9 +128,9 @@ def _enriched(equation: Equation, drift: Floats, is_initial_fitted: bool) -> Equ
     additions = [scale * lifted(each) for each in equation.additions]
     return equation._replace(
         model=model,
-        field=rich.quadrature.values_of(old.space.drifts.function(drift)),
+        field=field_in(rich),
         additions=np.reshape(additions, (len(additions), rich.layout.size)),
-        initial=lifted(equation.initial) if is_initial_fitted else model.initial,
+        initial=lifted(equation.initial) if trial.initial else model.initial,
     )
 
 

@@ -7,16 +7,19 @@ from scipy.sparse.linalg import eigsh
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.bayes.inference.film import film_problem
+from fem_drift.bayes.inference.film import FilmProblem, time_grid
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.noise import outliers
+from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.observe.observation import Observation
 from fem_drift.bayes.observe.profile import ProfileObservation
 from fem_drift.bayes.observe.series import SeriesObservation
 from fem_drift.bayes.parameters.along import AlongField, AlongLine
 from fem_drift.bayes.parameters.block import Context
+from fem_drift.bayes.parameters.film_flow import KnownShapes
 from fem_drift.bayes.parameters.radial import Outflow
 from fem_drift.bayes.parameters.shapes import Constant, PiecewiseLinear, Shape, VaryingInTime
+from fem_drift.bayes.parameters.spline_field import SplineField
 from fem_drift.bayes.parameters.vector import Parameters, blocks_for
 from fem_drift.bayes.parameters.vector_field import VectorField
 from fem_drift.bayes.settings import BayesSettings
@@ -28,6 +31,7 @@ from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import TimeGrid
 from fem_drift.forward.full_space import FullSpace
 from fem_drift.forward.interface import ForwardModel
+from fem_drift.forward.matrix_free import MatrixFree
 from fem_drift.forward.reduced.model import MOST_ADJOINTS, Reduced
 from fem_drift.forward.reduced.tangents import FORGOTTEN
 from fem_drift.forward.schemes import NestedStepping, Stepping
@@ -58,14 +62,19 @@ def inverse_problem(
     Raises:
         InputError: If the mesh is too fine, or the data cannot show the drift.
     """
-    if isinstance(data[0], Frames):
-        return film_problem(models[0], data[0], settings)
     space, options = models[0].space, settings.petsc_options
     if space.dimension == 1 and len(space.line.widths) > limits.BAYES_CELLS:
         raise InputError(f"the bayes method takes at most {limits.BAYES_CELLS:,} cells. Use fewer.")
     forwards, observations, knots = list[ForwardModel](), list[Observation](), dict[int, Floats]()
     screened, solves = list(data), [0]
     for k, (model, own) in enumerate(zip(models, data)):
+        if isinstance(own, Frames):
+            spikes = outliers.specks(own) if settings.robust else None
+            observations.append(film := FilmObservation.at_first(own, spikes))
+            screened[k] = own if spikes is None else own.without(spikes)
+            grid = time_grid(film, settings, beginning(model, own), own.pause)
+            forwards.append(MatrixFree(grid, film.probes, options, 0, solves, film.pixel_readout))
+            continue
         grid = TimeGrid(0.0, model.end, Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS))
         # Only the reduced model follows what varies in time. On an interval it is also the faster.
         is_reduced = settings.varies_in_time or model.problem.uses_data
@@ -77,7 +86,7 @@ def inverse_problem(
             grid = fine if is_reduced or space.dimension == 1 else grid
             is_snapshots = len(own.sensors) > MOST_ADJOINTS and grid.steps <= _MOST_FULL_STEPS
             is_reduced |= space.dimension == 1 and not is_snapshots
-        elif isinstance(own, Observations):
+        else:
             observations.append(ProfileObservation(own))
         solver = Reduced if is_reduced else FullSpace
         forwards.append(solver(grid, observations[-1].probes, options, solves=solves))
@@ -85,7 +94,9 @@ def inverse_problem(
     shape = drift_shape(context, forwards, settings.varies)
     parameters = Parameters(context, shape, blocks_for(context))
     noises = [each.first_noise for each in observations]
-    return InverseProblem(parameters, forwards, observations, noises)
+    return (FilmProblem if context.films else InverseProblem)(
+        parameters, forwards, observations, noises
+    )
 
 
 def drift_shape(context: Context, forwards: Sequence[ForwardModel], varies: str) -> Shape:
@@ -95,10 +106,13 @@ def drift_shape(context: Context, forwards: Sequence[ForwardModel], varies: str)
         context.settings.constraints,
         context.settings.along,
     )
+    if context.films and varies == "x":
+        return SplineField(model, context.films[0], constraints)
     if model.space.dimension > 1:
-        return (
+        modes = (
             AlongField(model, varies, along) if along else VectorField(model, constraints, varies)
         )
+        return KnownShapes(model, context.films[0], modes) if context.films else modes
     shape: Shape
     if varies == "t":
         shape = VaryingInTime(model, _drift_knots(context, forwards))
@@ -121,9 +135,9 @@ def _drift_knots(context: Context, forwards: Sequence[ForwardModel]) -> Floats:
     return np.linspace(begin, end, count + 1)
 
 
-def beginning(model: DiscreteModel, data: Observations | Series) -> float:
+def beginning(model: DiscreteModel, data: Observations | Series | Frames) -> float:
     """Return the time from which an experiment is solved."""
-    if isinstance(data, Series) and model.problem.initial_from == "data":
+    if isinstance(data, Series | Frames) and model.problem.initial_from == "data":
         return float(data.times[0])
     return 0.0
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from fem_drift._typing import Floats, Mask
+from fem_drift.data.frames import Frames, blurred
 from fem_drift.data.noise import QUARTILE
 from fem_drift.data.series import Series
 from fem_drift.data.spline import FEWEST_READINGS, smoothing_spline
@@ -14,6 +16,8 @@ _FAR = 3.5
 _NEIGHBOURS = 7, 21
 #: A wider window than this share of the samples would take their curve for outliers.
 _WIDEST = 1 / 3
+#: Tukey's fence, in spans between the quartiles of a pixel's neighbours.
+_FENCE = 1.5
 
 
 def is_outlier(residual: Floats, least: float) -> Mask:
@@ -69,6 +73,17 @@ def _is_spike(times: Floats, values: Floats, least: float) -> Mask:
 def _running_median(values: Floats, padding: int) -> Floats:
     windows = sliding_window_view(np.pad(values, padding, mode="reflect"), _NEIGHBOURS[0])
     return np.median(windows, axis=1)
+
+
+def specks(frames: Frames) -> Mask:
+    """Mark the pixels of a film that stand far out from those around them: (frame, pixel)."""
+    marked = []
+    for picture in frames.pictures(frames.values):
+        filled = np.where(np.isnan(picture), blurred(picture, 1.0), picture)
+        low, high = (ndimage.percentile_filter(filled, p, 3, mode="mirror") for p in (25, 75))
+        fence = _FENCE * (high - low) + _FAR * frames.white_noise
+        marked.append((picture < low - fence) | (picture > high + fence))
+    return np.array(marked)[:, frames.inside]
 
 
 def far_from(series: Series, fit: Floats, inner: Mask) -> Mask:

@@ -2,18 +2,22 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.bayes.parameters.block import Block, Context, kind
 from fem_drift.bayes.parameters.splines import OVERLAP, cubics
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.data.frames import Frames
-from fem_drift.discrete.algebra import Solver, default_options
+from fem_drift.discrete import parallel
+from fem_drift.discrete.algebra import Options, Solver
+from fem_drift.discrete.solver_options import DIRECT
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import LinearMap
 
@@ -29,8 +33,16 @@ _EDGE_CELLS = 2
 _EDGE_ALLOWANCE, _EDGE_MEMORY = 2.0, 0.8
 #: The share of a pixel's mean that a node on the edge makes up, squared and summed over pixels.
 _EDGE_SHARE = 0.15
+#: The preconditioner takes this share of what the frames seem to show of an edge. To overstate that
+#: costs conjugate gradients far more than to understate it.
+_EDGE_TRUST = 0.15
 #: The random vectors that estimate a trace. With thousands of nodes, few do.
 _TRACE_PROBES = 4
+#: For the first state's covariance, by dimension.
+_SOLVERS: dict[int, Options] = {
+    2: DIRECT,
+    3: {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-8},
+}
 
 
 class Exposure(NamedTuple):
@@ -40,7 +52,7 @@ class Exposure(NamedTuple):
         is_seen: Which values are fitted: (frame, pixel).
         noise: σ, in the units of u.
         diffusivity: Its typical value.
-        drift: At the nodes, as rows.
+        drift: At all nodes, as rows.
     """
 
     is_seen: Mask
@@ -59,6 +71,7 @@ class Covariance(NamedTuple):
 class FilmBlock(Block):
     """A block with too many parameters for their derivatives to be formed."""
 
+    experiment: int
     is_linear = True
 
     @abstractmethod
@@ -87,15 +100,15 @@ class FirstFrame(FilmBlock):
     name = "first frame"
 
     def __init__(self, experiment: int, frames: Frames) -> None:
-        self.experiment, self.size, self._frames = experiment, frames.space.layout.size, frames
+        self.experiment, self.size, self._frames = experiment, len(frames.nodes.points), frames
         self._guess = frames.at_nodes(frames.smoothed(0, _FIRST_BLUR))
         self._latest: tuple[Floats, Covariance] | None = None
 
     def apply(self, values: Floats, trial: Trial) -> None:
-        trial.initial = lambda: self._guess + self._frames.spread * values
+        trial.initial = lambda: (self._guess + self._frames.spread * values)[self._frames.nodes.own]
 
     def variation(self, values: Floats, trial: Trial, columns: Indices) -> LinearMap:
-        return LinearMap(columns, "initial", self._frames.spread * sparse.eye_array(self.size))
+        return LinearMap(columns, "initial", self._frames.spread * self._frames.nodes.selection())
 
     def prior_rows(self) -> sparse.csr_array:
         return self._differences
@@ -103,9 +116,9 @@ class FirstFrame(FilmBlock):
     @cached_property
     def _differences(self) -> sparse.csr_array:
         """Differences between the nodes of each cell, of which the nearest weigh by far most."""
-        frames, layout = self._frames, self._frames.space.layout
-        pairs = sparse.triu(layout.matrix(frames.space.mass * 0 + 1), 1, "coo")
-        places = frames.pixels.indices(layout.points)
+        frames = self._frames
+        pairs = sparse.triu(frames.nodes.matrix(frames.space.mass * 0 + 1), 1, "coo")
+        places = frames.pixels.indices(frames.nodes.points)
         distances = np.linalg.norm(places[pairs.row] - places[pairs.col], axis=1)
         weights = distances**-8
         weights *= frames.space.dimension * frames.inside.sum() / (weights @ distances**2)
@@ -128,18 +141,20 @@ class FirstFrame(FilmBlock):
         frames, space, count = self._frames, self._frames.space, len(exposure.is_seen)
         means, weight = frames.means, (frames.spread / exposure.noise) ** 2
         seen = weight * means.T @ sparse.diags_array(exposure.is_seen.mean(axis=0) + 1e-3) @ means
-        prior = self._differences.T @ self._differences
-        stiffness = space.layout.matrix(space.stiffness(np.ones(space.quadrature.count)))
+        prior, stiffness = self._differences.T @ self._differences, frames.stiffness
         decay = (
             weight * 2 * exposure.diffusivity * frames.pause / frames.pixels.size**space.dimension
         )
+        terms = [(1.0, 0.0), (1 / count - 1, decay)]
         solvers = [
-            Solver.of(space.layout.comm, sparse.csr_array(matrix), default_options(space.layout))
-            for matrix in (seen + prior, seen + prior + decay * stiffness)
+            (factor, Solver.of(MPI.COMM_SELF, sparse.csr_array(matrix), _SOLVERS[space.dimension]))
+            for factor, rate in parallel.own_share(space.layout.comm, terms)
+            for matrix in [seen + prior + rate * stiffness]
         ]
 
         def times(load: Floats) -> Floats:
-            return solvers[0].solve(load) - (1 - 1 / count) * solvers[1].solve(load)
+            own = sum((factor * solver.solve(load) for factor, solver in solvers), 0 * load)
+            return parallel.total(space.layout.comm, own)
 
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_TRACE_PROBES, self.size))
         left = np.mean([probe @ times(prior @ probe) for probe in probes])
@@ -156,7 +171,8 @@ class OpenEdges(FilmBlock):
 
     def __init__(self, experiment: int, model: DiscreteModel, frames: Frames) -> None:
         self.experiment, self._frames, self._fixed = experiment, frames, model.fixed
-        self._nodes = np.flatnonzero(model.logged)
+        self._nodes = np.flatnonzero(frames.nodes.gathered(model.logged))
+        self._to_unknowns = frames.nodes.selection()[:, self._nodes]
         self._begin = frames.times[0] if model.problem.initial_from == "data" else 0.0
         self._cells = _EDGE_CELLS * round((frames.times[-1] - self._begin) / frames.pause)
         self._step = (frames.times[-1] - self._begin) / self._cells
@@ -192,14 +208,12 @@ class OpenEdges(FilmBlock):
         return rows / _EDGE_ALLOWANCE
 
     def apply(self, values: Floats, trial: Trial) -> None:
-        vectors = np.zeros((len(self._knots), len(self._fixed)))
-        vectors[:, self._nodes] = self._guess + self._unit * values.reshape(self._guess.shape)
-        for k, vector in enumerate(vectors):
-            trial.additions[self, k] = vector, partial(self._spline, k)
+        for k, own in enumerate(self._guess + self._unit * values.reshape(self._guess.shape)):
+            trial.additions[self, k] = self._to_unknowns @ own, partial(self._spline, k)
 
     def variation(self, values: Floats, trial: Trial, columns: Indices) -> LinearMap:
         own = [*trial.additions].index((self, 0)) + np.arange(len(self._knots))
-        among_fixed = sparse.eye_array(len(self._fixed), format="csr")[self._fixed][:, self._nodes]
+        among_fixed = self._to_unknowns[self._fixed]
         matrix = sparse.kron(sparse.eye_array(len(own)), among_fixed * self._unit, "csr")
         return LinearMap(columns, "boundary", matrix, own)
 
@@ -211,17 +225,34 @@ class OpenEdges(FilmBlock):
         at_frames, between = self._splines(times), self._splines(fine)
         later = np.sqrt(np.sum(times > fine[:, None], axis=1))  # the frames that still show it
         # The stiffness of a coordinate is the integral of the outward normal against each node.
-        stiffness = space.layout.matrix(space.stiffness(np.ones(space.quadrature.count)))
-        normals = stiffness[self._nodes] @ (space.layout.points - space.lower)
+        normals = frames.stiffness[self._nodes] @ (frames.nodes.points - space.lower)
         inflow = np.maximum(-np.einsum("na,na->n", normals, exposure.drift[self._nodes]), 0)
         inflow += np.linalg.norm(normals, axis=1) * exposure.diffusivity / frames.pixels.size / 2
         pixels = inflow * self._step / 4 / frames.pixels.size**space.dimension
-        seen = _EDGE_SHARE * at_frames.T @ at_frames
-        seen = seen + pixels[:, None, None] * (later * between.T @ between)
-        prior = self._in_time.T @ self._in_time
-        inverses = np.linalg.inv((self._unit[:, None, None] / exposure.noise) ** 2 * seen + prior)
+        in_time = at_frames.T @ at_frames, later * between.T @ between
+        scales, prior = self._unit / exposure.noise, self._in_time.T @ self._in_time
+        seen = _EDGE_SHARE * in_time[0] + pixels[:, None, None] * in_time[1]
+        inverses = np.linalg.inv(scales[:, None, None] ** 2 * seen + prior)
+        freedom = self.size - float(np.einsum("nij,ji->", inverses, prior))
+
+        # Pixels hardly see values that alternate along the edge, which a preconditioner must know.
+        means = frames.means[:, self._nodes]
+        overlaps = means.T @ means
+        factors = scales, scales * np.sqrt(pixels / abs(overlaps).sum(axis=1).clip(1e-3))
+        in_space = [sparse.diags_array(own) @ overlaps @ sparse.diags_array(own) for own in factors]
+        modes = linalg.eigh(sum(s.sum() * t for s, t in zip(in_space, in_time)), prior)[1]
+        shares = [_EDGE_TRUST * np.diag(modes.T @ each @ modes) for each in in_time]
+        identity = sparse.eye_array(len(self._nodes))
+
+        @cache
+        def solver(mode: int) -> Solver:
+            matrix = sum((share[mode] * own for share, own in zip(shares, in_space)), identity)
+            return Solver.of(MPI.COMM_SELF, sparse.csr_array(matrix), DIRECT)
 
         def apply(load: Floats) -> Floats:
-            return np.einsum("nij,jn->in", inverses, load.reshape(self._guess.shape)).ravel()
+            loads, solutions = modes.T @ load.reshape(self._guess.shape), 0 * self._guess
+            for mode in parallel.own_share(space.layout.comm, range(len(modes))):
+                solutions[mode] = solver(mode).solve(loads[mode])
+            return (modes @ parallel.total(space.layout.comm, solutions)).ravel()
 
-        return Covariance(apply, self.size - float(np.einsum("nij,ji->", inverses, prior)))
+        return Covariance(apply, freedom)

@@ -54,11 +54,11 @@ class SplineGrid:
         self.size = int(is_kept.sum())
         self.widest_slab = int(is_kept.sum(axis=tuple(order[1:])).max())
 
-    def rows(self, points: Floats, along: int | None = None) -> sparse.csr_array:
-        """Return the matrix that evaluates a spline at some points, or its slope along an axis."""
+    def rows(self, points: Floats, along: Sequence[int] = ()) -> sparse.csr_array:
+        """Return the matrix that evaluates a spline at some points, or its slopes along axes."""
         places, values = np.zeros((len(points), 1), dtype=int), np.ones((len(points), 1))
         for axis, (x, cells) in enumerate(zip(points.T, self.cells)):
-            own, factors = cubics(x, cells, int(axis == along))
+            own, factors = cubics(x, cells, along.count(axis))
             places = (places[:, :, None] * self.shape[axis] + own[:, None]).reshape(len(x), -1)
             values = (values[:, :, None] * factors[:, None]).reshape(len(x), -1)
         columns = self.numbers.ravel()[places].astype(np.int32)
@@ -100,20 +100,20 @@ class SplineGrid:
         return np.sqrt(variance) / length**half * sparse.csr_array(sparse.vstack(parts))
 
     def gram(
-        self, ticks: Sequence[Floats], weights: Floats, first: int | None, second: int | None
+        self, ticks: Sequence[Floats], weights: Floats, first: Sequence[int], second: Sequence[int]
     ) -> Floats:
         """Sum weighted products of two splines, or of their slopes, over a grid of points.
 
         Args:
             ticks: The points' coordinates along each axis.
             weights: One for each point.
-            first, second: The axis along which each factor is differentiated, if any.
+            first, second: The axes along which each factor is differentiated.
 
         Returns:
             The sums, in the order of ``pairs``.
         """
         for axis, (x, cells) in enumerate(zip(ticks, self.cells)):
-            (own, left), (_, right) = (cubics(x, cells, int(axis == k)) for k in (first, second))
+            (own, left), (_, right) = (cubics(x, cells, k.count(axis)) for k in (first, second))
             places = own[:, :, None] * 2 * OVERLAP + own[:, None] + OVERLAP
             points = np.repeat(np.arange(len(x)), places[0].size)
             entries = (left[:, :, None] * right[:, None]).ravel(), (places.ravel(), points)

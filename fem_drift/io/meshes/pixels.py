@@ -11,10 +11,11 @@ from fem_drift.data.film import Pixels
 from fem_drift.errors import InputError
 
 
-def mesh_pixels(pixels: Pixels, degree: int) -> tuple[mesh.Mesh, int]:
-    """Mesh the pixels of a domain on this rank alone, with about one node for each.
+def mesh_pixels(comm: MPI.Comm, pixels: Pixels, degree: int) -> tuple[mesh.Mesh, int]:
+    """Mesh the pixels of a domain, with about one node for each.
 
     Args:
+        comm: The ranks that share the mesh.
         pixels: Their grid and mask.
         degree: That which is wished for. Quadratic cells are two pixels wide, so they cannot follow
             a mask. In 3-D they are too dear.
@@ -45,4 +46,6 @@ def mesh_pixels(pixels: Pixels, degree: int) -> tuple[mesh.Mesh, int]:
     element = basix.ufl.element("Lagrange", name, 1, shape=(dimension,))
     cells = cells.reshape(-1, len(corners)).astype(np.int64)
     points = np.ascontiguousarray(pixels.positions(np.transpose(indices)))
-    return _compat.create_mesh(MPI.COMM_SELF, cells, points, element), degree
+    if comm.rank:
+        cells, points = cells[:0], points[:0]
+    return _compat.create_mesh(comm, cells, points, element), degree
