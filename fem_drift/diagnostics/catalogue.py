@@ -298,6 +298,11 @@ OUTLIERS = Kind(
     "and remove those that are wrong. --robust sets lone ones aside.",
     mimics_coarse_mesh=True,
 )
+SPECKS = Kind(
+    OUTLIERS.name,
+    "{count:,} pixels lie far from the fit, and hold {share:.0%} of its misfit. If they are dust, "
+    "bubbles or faults of the camera, --robust sets them aside.",
+)
 SET_ASIDE = Kind(
     "Samples set aside",
     "--robust gave no weight to the samples {where}. At an end or in a run, a thin layer of "

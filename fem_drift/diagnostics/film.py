@@ -9,6 +9,7 @@ from fem_drift.bayes.estimate import BayesEstimate
 from fem_drift.bayes.observe.film import FilmObservation
 from fem_drift.bayes.parameters.spline_field import SplineField
 from fem_drift.data.frames import Frames
+from fem_drift.data.noise import QUARTILE
 from fem_drift.diagnostics import catalogue, determinacy, discretisation, tables, unknowns
 from fem_drift.diagnostics.catalogue import Finding
 from fem_drift.forward.assembly import DiscreteModel
@@ -20,6 +21,8 @@ _PATCHY = 0.2
 _UNLIKE = 0.5
 #: A flow that leaves more than this share of what the noise does not was not found.
 _UNEXPLAINED = 0.1
+#: Pixels that lie so many σ from the fit are named, if they hold this share of the misfit.
+_FAR, _OUTLYING = 6.0, 0.2
 
 
 def review(models: Sequence[DiscreteModel], estimate: BayesEstimate) -> list[Finding]:
@@ -65,6 +68,10 @@ def _misfit(frames: Frames, predicted: Floats) -> Iterator[Finding]:
         yield catalogue.FRAMES_TOO_FAR_APART(correlation=likeness)
     elif patchiness > _PATCHY and misfit > frames.least_sigma:
         yield catalogue.FILM_NOT_EXPLAINED(misfit=misfit, noise=noise)
+    squares = np.nan_to_num(residuals) ** 2
+    is_far = squares > _FAR**2 * max(np.nanmedian(residuals**2) / QUARTILE**2, noise**2)
+    if squares[is_far].sum() > _OUTLYING * squares.sum():
+        yield catalogue.SPECKS(count=is_far.sum(), share=squares[is_far].sum() / squares.sum())
 
 
 def _correlation(one: Floats, other: Floats) -> float:

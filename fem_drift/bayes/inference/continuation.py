@@ -75,6 +75,9 @@ def _search(solver: GaussNewton) -> Found:
     prior, start = parameters.priors[0], np.zeros(parameters.size)
     if guess is not None:
         start = parameters.from_drift(parameters.shape.nearest(guess))
+    elif others := [*map(parameters.from_drift, parameters.shape.suggestions())]:
+        start = min([start, *others], key=solver.problem.squares)
+    if guess is not None or start.any():
         return follow(solver, _descend_from(solver, start, prior))
     stiff = solver.descend(_unstrained(solver, solver.at(start, prior)), ROUGHLY_SETTLED)
     if prior.has_level:

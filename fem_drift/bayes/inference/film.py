@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from fem_drift.bayes.inference.optical_flow import flow_information
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.revisions import Revised
 from fem_drift.bayes.observe.film import FilmObservation
+from fem_drift.bayes.observe.observation import Observation
 from fem_drift.bayes.parameters.film import Exposure
 from fem_drift.bayes.parameters.film_flow import FilmFlow
 from fem_drift.bayes.settings import BayesSettings
 from fem_drift.forward.equation import TimeGrid
+from fem_drift.forward.interface import ForwardModel
 from fem_drift.forward.matrix_free import JacobianProducts, MatrixFree
 from fem_drift.forward.schemes import NestedStepping
 
@@ -41,6 +43,16 @@ class FilmProblem(InverseProblem):
 
     forwards: Sequence[MatrixFree]
     observations: Sequence[FilmObservation]
+
+    def revised(
+        self,
+        forwards: Sequence[ForwardModel] | None = None,
+        observations: Sequence[Observation] | None = None,
+    ) -> Self:
+        """Also hand each forward model the readings whose derivatives it is to multiply by."""
+        other = super().revised(forwards, observations)
+        parts = zip(other.forwards, other.observations)
+        return replace(other, forwards=[replace(f, readout=o.pixel_readout) for f, o in parts])
 
     def linearise(self, theta: Floats) -> MatrixFreeLinearisation:
         residuals = self.residuals(theta)
@@ -125,7 +137,7 @@ class MoreFrames:
             logger.info("Fitting %d of %d frames", count, total)
             observations.append(after := replace(before, count=count, sigma=sigma))
             grid = time_grid(after, settings, forward.grid.begin, forward.grid.step)
-            forwards.append(replace(forward, grid=grid, readout=after.pixel_readout))
+            forwards.append(replace(forward, grid=grid))
             forward.release()
         revised = problem.revised(forwards, observations)
         for k, (before, after) in enumerate(zip(problem.observations, observations)):

@@ -124,6 +124,9 @@ class GaussNewton:
                 is_lost = promise <= unseen * variance or self._is_within_error(step, start)
                 return replace(iterate, converged=is_lost)
             iterate = self._advance(iterate, length * step)
+            # Under a faulty model, dear steps may go on promising what none of them delivers.
+            if laplace.is_dear and length * promise <= settled * variance:
+                return replace(iterate, converged=True)
         return replace(iterate, converged=False)
 
     def _is_within_error(self, step: Floats, theta: Floats) -> bool:

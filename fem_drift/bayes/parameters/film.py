@@ -15,6 +15,7 @@ from fem_drift.bayes.parameters.block import Block, Context, kind
 from fem_drift.bayes.parameters.splines import OVERLAP, cubics
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.data.frames import Frames
+from fem_drift.data.shifts import long_shifts
 from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Options, Solver
 from fem_drift.discrete.solver_options import DIRECT
@@ -26,8 +27,9 @@ _FIRST_BLUR = 3.0
 #: Its prior allows this many times the squared slope that the blurred frame shows nearby, and
 #: where that shows none, this share of the noise's variance.
 _SLOPE_ALLOWANCE, _FLAT = 4.0, 0.02
-#: The cells in time, for each frame, of the splines on an open edge.
-_EDGE_CELLS = 2
+#: The fewest cells in time, for each frame, of the splines on an open edge. There are more if the
+#: dye would move by over so many pixels in one.
+_EDGE_CELLS, _EDGE_MOVE = 2, 1.5
 #: Their prior's width over the frames' change from one to the next, and its correlation from knot
 #: to knot. The edge lies half a pixel beyond what the frames show, which is a lasting error.
 _EDGE_ALLOWANCE, _EDGE_MEMORY = 2.0, 0.8
@@ -174,7 +176,9 @@ class OpenEdges(FilmBlock):
         self._nodes = np.flatnonzero(frames.nodes.gathered(model.logged))
         self._to_unknowns = frames.nodes.selection()[:, self._nodes]
         self._begin = frames.times[0] if model.problem.initial_from == "data" else 0.0
-        self._cells = _EDGE_CELLS * round((frames.times[-1] - self._begin) / frames.pause)
+        moves = np.linalg.norm(long_shifts(frames), axis=1).max(initial=0) / frames.pixels.size
+        per_frame = max(_EDGE_CELLS, round(moves / _EDGE_MOVE))
+        self._cells = per_frame * round((frames.times[-1] - self._begin) / frames.pause)
         self._step = (frames.times[-1] - self._begin) / self._cells
         self._knots = self._begin + self._step * np.arange(-1, self._cells + 2)
         self.size = len(self._knots) * len(self._nodes)

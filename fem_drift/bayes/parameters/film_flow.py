@@ -14,6 +14,7 @@ from fem_drift.bayes.parameters.shapes import Shape
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.bayes.parameters.vector_field import VectorField
 from fem_drift.data.frames import Frames
+from fem_drift.data.shifts import long_shifts
 from fem_drift.discrete import parallel
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.space import Space
@@ -83,6 +84,18 @@ class FilmFlow(Shape):
     def level(self, values: Floats) -> Floats:
         return values / (self.peclet(values)[0] + 1e-300)
 
+    def nearest(self, drift: Floats) -> Floats:
+        nodal = self.space.at_nodes(self.space.drifts.function(drift))
+        return self._nearest(np.nan_to_num(self.frames.as_pictures(nodal)))
+
+    @abstractmethod
+    def _nearest(self, drift: Floats) -> Floats:
+        """Return the parameters for a drift that is given as (component, pixel indices)."""
+
+    def suggestions(self) -> Iterator[Floats]:
+        """Yield the shifts that correlation finds, if they are too long for a start from rest."""
+        return (self._nearest(each / self.frames.pause) for each in long_shifts(self.frames))
+
     def starts(self) -> Iterator[Floats]:
         return iter(())
 
@@ -106,7 +119,7 @@ class KnownShapes(FilmFlow):
     def __init__(self, model: DiscreteModel, frames: Frames, plain: VectorField) -> None:
         super().__init__(model, frames)
         self.size, self.strength, self.components = plain.size, plain.strength, plain.components
-        self._plain, space = plain, self.space
+        space = self.space
         shapes = [space.at_nodes(space.drifts.function(mode / plain.speed)) for mode in plain.modes]
         self.nodal = self.speed * sparse.csr_array([each.T.ravel() for each in shapes]).T.tocsr()
         pictures = np.nan_to_num([*map(frames.as_pictures, shapes)])
@@ -126,5 +139,6 @@ class KnownShapes(FilmFlow):
     def averaging(self, values: Floats) -> Floats:
         return super().averaging(values) if self.strength is None else np.ones(1)
 
-    def nearest(self, drift: Floats) -> Floats:
-        return self._plain.nearest(drift) * self._plain.speed / self.speed
+    def _nearest(self, drift: Floats) -> Floats:
+        along_axes = np.einsum("ia,i...->a...", self.frames.pixels.directions, drift / self.speed)
+        return np.linalg.lstsq(self._pictures.reshape(self.size, -1).T, along_axes.ravel(), None)[0]

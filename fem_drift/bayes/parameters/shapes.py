@@ -129,6 +129,10 @@ class Shape(Block):
         values = self.space.line.evaluate(drift, self.knots) / self.speed
         return np.pad(values, (0, self.size - len(values)))
 
+    def suggestions(self) -> Iterator[Floats]:
+        """Yield drifts that the data suggest without a solve. A search starts from the best."""
+        return iter(())
+
     def starts(self) -> Iterator[Floats]:
         """Yield constant drifts to try if a search from zero ends in a poor minimum.
 

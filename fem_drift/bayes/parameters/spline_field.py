@@ -35,8 +35,8 @@ _CANDIDATES = (3, 1 / 2, 8.0), (2, 1 / 4, 24.0), (4, 1 / 2, 4.0)
 _THROUGH_A_WALL, _THROUGH_STEPS = 1e-3, 0.2
 #: The pixels over which the normals of a mask's steps are averaged.
 _STEP_BLUR = 1.5
-#: Waves of a guess are kept down to about this share of its size.
-_GUESS_ERROR = 0.01
+#: A guess is smoothed as if it were off by so many pixels from frame to frame, at each pixel.
+_GUESS_ERROR = 1.0
 #: The points at which the splines are evaluated at once, which bounds the memory.
 _BATCH = 1 << 14
 
@@ -177,9 +177,9 @@ class SplineField(FilmFlow):
         nodal = np.concatenate([self._velocities(some) @ values for some in batches])
         return at_quadrature(space, self.speed * nodal)
 
-    def nearest(self, drift: Floats) -> Floats:
+    def _nearest(self, drift: Floats) -> Floats:
         frames, space, pixels = self.frames, self.space, self._pixels
-        wanted = frames.as_pictures(space.at_nodes(space.drifts.function(drift)))[:, frames.inside]
+        wanted = drift[:, frames.inside]
         load = self._velocities(pixels.positions(np.argwhere(frames.inside))).T @ wanted.T.ravel()
         rough = _GUESS_ERROR * self.priors[0].scaled
         normal = self.normal_matrix(np.multiply.outer(np.eye(space.dimension), frames.inside))
