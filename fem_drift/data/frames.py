@@ -182,6 +182,7 @@ def as_frames(problem: Definition, film: Film, sigma: float | None) -> tuple[Def
             f"the film lasts until {film.times[-1]:g}, beyond final_time. Leave final_time out."
         )
     spanning = problem.over(float(film.times[-1]), None)
+    spanning.is_filmed = True
     return spanning, Frames(problem.space, film, problem.pixels, sigma)
 
 

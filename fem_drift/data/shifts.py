@@ -24,7 +24,7 @@ def long_shifts(frames: Frames) -> Floats:
     """Estimate the motion in a typical interval, with whole frames and with tiles of two sizes.
 
     Returns:
-        Those estimates that are too long for a start from rest: (estimate, component, pixel indices).
+        Those too long for a start from rest, as (estimate, component, pixel indices).
     """
     found = []
     if frames.count_alike() < 2:
@@ -34,6 +34,12 @@ def long_shifts(frames: Frames) -> Floats:
     long = [each for each in found if np.abs(each).max() > _SHORT]
     shape = -1, len(frames.pixels.shape), *frames.pixels.shape
     return np.einsum("ia,ea...->ei...", frames.pixels.steps, np.reshape(long, shape))
+
+
+def longest_shift(frames: Frames) -> float:
+    """Return how many pixels the fast parts of the dye move in an interval, or zero if few."""
+    lengths = np.linalg.norm(long_shifts(frames), axis=1)[:, frames.inside] / frames.pixels.size
+    return float(np.quantile(lengths, 0.9, axis=1).max(initial=0))
 
 
 def _shifts(frames: Frames, details: Floats, tile: int) -> Floats:

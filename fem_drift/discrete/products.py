@@ -32,6 +32,11 @@ class CellProducts:
         if self._count == _PAIRS:
             self._multiply()
 
+    def add_to_diagonal(self, products: Floats) -> None:
+        """Add, for each unknown, a product of its own basis function with itself."""
+        self._space.layout.assign(self._function, products)
+        np.einsum("cii->ci", self._sums)[:] += self._function.x.array[self._dofs]
+
     def _multiply(self) -> None:
         tests, trials = np.ascontiguousarray(self._waiting[:, : self._count].swapaxes(1, 2))
         for first in range(0, len(self._dofs) if self._count else 0, _CELLS):

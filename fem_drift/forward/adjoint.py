@@ -98,7 +98,7 @@ class Adjoint:
         if self._start is not None:
             scaled = self._start.row_scales * modes
             state = self._start.march(state, inputs.weights[:1], scaled, None)[0]
-        self._modes = self._stepper.row_scales * modes
+        self._modes, self._at_weak = self._stepper.row_scales * modes, modes[:, self._model.weak]
         self._weights = inputs.weights[1:].reshape(self._grid.steps, self._tape.shape[1], -1)
         self._readings = np.zeros(len(self._stencils[0]))
         self._record(0, state)
@@ -195,13 +195,19 @@ class Adjoint:
         for step, stages in self._replayed():
             values[0], loads = values[-1], forcing @ stages
             weights = self._weights[step, :, : len(change.additions)]
-            loads[:, model.fixed] = stepper.pin[model.fixed] * (weights @ change.additions)
+            loads[:, model.fixed] += stepper.pin[model.fixed] * (weights @ change.additions)
+            loads[:, model.weak] += entries[layout.diagonal[model.weak]] * self._gaps(step, stages)
             for i, memory in enumerate(stepper.scheme.memory):
                 load = loads[i] + stepper.inertia @ (memory @ values[: i + 1])
                 values[i + 1] = stepper.solver.solve_scaled(load)
             self._read(step + 1, values[-1], readings)
         free(forcing.mat, *forcing.work)
         return readings
+
+    def _gaps(self, step: int, stages: Floats) -> Floats:
+        """Differentiate the weak values' penalties in each stage by the diagonal of C(q)."""
+        weak, values = self._model.weak, self._weights[step] @ self._at_weak
+        return self._stepper.inflow_slopes[weak] * (stages[:, weak] - values)
 
     def _replayed(self) -> Iterator[tuple[int, Floats]]:
         """Yield each step with its stages: from the tape, or solved again."""
@@ -226,6 +232,7 @@ class Adjoint:
         assert self._equation is not None, "solve comes first"
         model, products = self._model, CellProducts(self._model.space)
         self._by_additions = np.zeros((len(self._equation.additions), model.fixed.sum()))
+        self._by_diagonal = np.zeros(len(model.fixed))
         by_state = self._reverse(self._checkpoints, np.zeros(len(model.fixed)), slopes, products)
         by_state += self._forcing(0, slopes)
         if self._start is not None:
@@ -233,6 +240,7 @@ class Adjoint:
             multiplier *= -self._start.solver.scale * ~model.fixed
             products.add(multiplier, self._checkpoints[0][1])
             by_state = np.zeros(len(by_state))
+        products.add_to_diagonal(self._by_diagonal)
         by_field = model.convection_gradient(self._equation.field, products)
         return Gradient(by_field, by_state, self._by_additions)
 
@@ -258,15 +266,17 @@ class Adjoint:
 
     def _step_back(self, step: int, by_end: Floats, products: CellProducts) -> Floats:
         """Transpose one step, whose stage i is made of its first state and its earlier stages."""
-        stepper, fixed = self._stepper, self._model.fixed
+        stepper, fixed, weak = self._stepper, self._model.fixed, self._model.weak
         stages = self._tape[step - self._taped.start]
         weights = self._weights[step, :, : len(self._by_additions)]
         by_values = np.zeros((len(stages) + 1, len(by_end)))
-        by_values[-1], to_load = by_end, -stepper.solver.scale * ~fixed
+        by_values[-1], to_load = by_end, -stepper.solver.scale * (~fixed | weak)
+        gaps = -stepper.solver.scale * self._gaps(step, stages)
         for i in reversed(range(len(stages))):
             multiplier = stepper.solver.solve_transposed(by_values[i + 1])
             by_past = stepper.inertia.transposed(multiplier)
             by_values[: i + 1] += stepper.scheme.memory[i][:, None] * by_past
             products.add(to_load * multiplier, stages[i])
+            self._by_diagonal[weak] += gaps[i] * multiplier[weak]
             self._by_additions += np.outer(weights[i], stepper.pin[fixed] * multiplier[fixed])
         return by_values[0]

@@ -79,6 +79,7 @@ class DiscreteModel:
         fixed: The unknowns that a ``Value`` prescribes.
         fitted: For each value to be fitted, a vector that is one on its unknowns.
         logged: The unknowns whose value is left to a series.
+        weak: Those of them on a film's open edges, which keep their equation beside a penalty.
         begin: The problem's time at this model's time zero. See ``between``.
         end: The time at which the data are read: T, or zero in the steady state.
         speed: D/L, the drift at which advection equals diffusion.
@@ -129,11 +130,13 @@ class DiscreteModel:
                 self._values.append(self._value(part, dofs))
             elif part.is_logged:
                 logged |= layout.mask(dofs)
+                if problem.is_filmed and problem.is_conservative:
+                    self._open.append(self._rule(part))
             else:
                 fitted.append(layout.mask(dofs))
         self.fixed = layout.mask(taken)
         self.fitted = np.array(fitted, dtype=float).reshape(len(fitted), layout.size)
-        self.logged = logged
+        self.logged, self.weak = logged, logged & problem.is_filmed
         if problem.fits_total:
             self._require_balance()
 
@@ -147,8 +150,11 @@ class DiscreteModel:
                 "reaction, an exchange or a value."
             )
 
+    def _rule(self, part: Part) -> FacetRule:
+        return self.space.kept(part.facets.tobytes(), partial(FacetRule, self.space, part.facets))
+
     def _add_flux(self, part: Part) -> None:
-        rule = self.space.kept(part.facets.tobytes(), partial(FacetRule, self.space, part.facets))
+        rule = self._rule(part)
         factors = [np.ones(rule.sites.count)]
         if isinstance(part.condition, Gradient):
             D = self.problem.diffusivity

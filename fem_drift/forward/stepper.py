@@ -19,6 +19,9 @@ from fem_drift.problem.coefficients import Sampler
 #: Rows whose sizes differ by more than this, or steps shorter than L²/D over the other, let the
 #: error of a solve far exceed its residual. Both come from trials with layered D.
 _MOST_CONTRAST, _MOST_SHIFT = 300, 2000
+#: The penalty on a weak boundary value, in multiples of the stiffness's diagonal, and of the
+#: convection's where the drift enters. The second makes it about the upwind flux.
+_DIFFUSIVE_PENALTY, _INFLOW_PENALTY = 2.0, 4.0
 
 #: Sees the index and the values of each stage as it is solved, up to a constant.
 Observer = Callable[[int, Floats], None]
@@ -34,6 +37,9 @@ class Stepper:
 
     All stages share the matrix M/γτ + A + C(q). The steady state is a single step of infinite
     length. With ``sweeps`` the steps are taken to be short, for a ``SweepSolver``.
+
+    The model's ``weak`` values hold by a penalty, which is strong only where the drift enters or
+    diffusion dominates. A value held fast where it leaves would send ripples upstream.
     """
 
     def __init__(
@@ -46,9 +52,15 @@ class Stepper:
         self.model, layout = model, model.space.layout
         self.scheme, self.steps = steps_of(model, stepping)
         self._shift = self.steps / (self.scheme.diagonal * model.final_time)
-        self.free_entries = ~model.fixed[layout.rows]
+        self.free_entries = (~model.fixed | model.weak)[layout.rows]
         inertia = self._shift * model.inertia * self.free_entries
         self._base = model.shifted(self._shift)
+        self._penalty = self._base[layout.diagonal] * model.fixed
+        if model.weak.any():
+            own = model.weak[layout.rows]
+            self._base[own] = (self._shift * model.inertia + model.operator)[own]
+            self._penalty[model.weak] *= _DIFFUSIVE_PENALTY
+            self._base[layout.diagonal] += self._penalty * model.weak
         if model.steady:
             options = chosen_options(layout, options)
         else:
@@ -60,10 +72,9 @@ class Stepper:
             else Solver(layout.comm, rows, options)
         )
         self.inertia = Operator(layout.comm, layout.as_rows(self.solver.scale * inertia))
-        #: Turns a boundary value into the right side of its row.
-        self.pin = self.solver.scale * self._base[layout.diagonal] * model.fixed
-        #: Does the same for a mode of the inputs, which holds loads too.
-        self.row_scales = np.where(model.fixed, self.pin, self.solver.scale)
+        self._scale_rows(self._penalty)
+        #: The derivative of each weak value's penalty by the diagonal of C(q).
+        self.inflow_slopes = np.zeros(layout.size)
 
         self._stages = np.zeros((self.scheme.stages, layout.size))
         self._work = np.zeros((3, layout.size))
@@ -80,6 +91,12 @@ class Stepper:
             )
             for i, (memory, row) in enumerate(zip(self.scheme.memory, targets))
         ]
+
+    def _scale_rows(self, penalty: Floats) -> None:
+        #: Turns a boundary value into the right side of its row.
+        self.pin = self.solver.scale * penalty
+        #: Does the same for a mode of the inputs, which holds loads too.
+        self.row_scales = np.where(self.model.fixed, self.pin, self.solver.scale)
 
     @cached_property
     def inertia_rows(self) -> sparse.csr_array:
@@ -102,7 +119,16 @@ class Stepper:
 
     def take_convection(self, entries: Floats) -> None:
         """Take the entries of C(q)."""
-        self.solver.factorise(self._base + entries * self.free_entries)
+        matrix, diagonal = (
+            self._base + entries * self.free_entries,
+            self.model.space.layout.diagonal,
+        )
+        if self.model.weak.any():
+            self.inflow_slopes = -_INFLOW_PENALTY * (self.model.weak & (entries[diagonal] < 0))
+            inflow = self.inflow_slopes * entries[diagonal]
+            matrix[diagonal] += inflow
+            self._scale_rows(self._penalty + inflow)
+        self.solver.factorise(matrix)
 
     def march(
         self,

@@ -80,6 +80,7 @@ class Definition:
         tags: The facets of each tag or name in a mesh file.
         start: The date of time zero, if known.
         pixels: The grid of the film from which the mesh was made, if it was.
+        is_filmed: Whether its data are a film.
         restate: Reads the problem file's entries again for another final time and start.
     """
 
@@ -111,7 +112,7 @@ class Definition:
         self.files: tuple[Path, ...] = ()
         self.tables: tuple[dict[str, Any], ...] = ()
         self.units: Units | None = None
-        self.is_heat = self.fits_total = False
+        self.is_heat = self.fits_total = self.is_filmed = False
         self.tags: Mapping[str, Indices] = {}
         self.start: datetime | None = None
         self.pixels: Any = None

@@ -72,7 +72,7 @@ def test_the_products_pass_a_taylor_test_and_an_adjoint_test(tmp_path, monkeypat
     problem, theta, step, residual, change = linearised(tmp_path, shape, {"pc_type": "lu"})
     left = [
         np.linalg.norm(residual - h * change - problem.residuals(theta + h * step)[0])
-        for h in (0.1, 0.01)
+        for h in (0.01, 0.001)
     ]
     assert left[0] / left[1] == pytest.approx(100, rel=0.1)
 

@@ -19,6 +19,8 @@ from fem_drift.bayes.observe.observation import Observation
 from fem_drift.bayes.parameters.film import Exposure
 from fem_drift.bayes.parameters.film_flow import FilmFlow
 from fem_drift.bayes.settings import BayesSettings
+from fem_drift.data.frames import Frames
+from fem_drift.data.shifts import longest_shift
 from fem_drift.forward.equation import TimeGrid
 from fem_drift.forward.interface import ForwardModel
 from fem_drift.forward.matrix_free import JacobianProducts, MatrixFree
@@ -30,6 +32,8 @@ logger = logging.getLogger(__name__)
 _GROWTH = 3
 #: Uneven frames get up to this many times the steps, if each frame then ends a step.
 _MOST_FOR_ALIGNMENT = 3
+#: The pixels by which the dye may move in one time step, until the steps are checked.
+_STEP_MOVE = 2.5
 
 
 class _FilmStepping(NestedStepping):
@@ -79,6 +83,11 @@ class FilmProblem(InverseProblem):
         compresses = model.problem.is_conservative and not is_solenoidal
         information = partial(flow_information, shape, frames, fitted, exposure, logged, compresses)
         return Differentiated(products, exposure, information)
+
+
+def first_step(frames: Frames) -> float:
+    """Choose the time step with which a fit to a film begins."""
+    return frames.pause / max(round(longest_shift(frames) / _STEP_MOVE), 1)
 
 
 def time_grid(

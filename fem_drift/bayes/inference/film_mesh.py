@@ -28,9 +28,9 @@ logger = logging.getLogger(__name__)
 _MOST_ENTRIES = 2.5e7
 #: In σ, the root mean square of a change that is worth a new fit, and of one that is so large that
 #: the new fit will ask for another.
-_WORTH_A_FIT, _LARGE, _MOST_ROUNDS = 0.05, 0.5, 3
+_WORTH_A_FIT, _LARGE, _MOST_ROUNDS = 0.05, 0.5, 2
 #: A change of this share of the frames' spread shows detail that neither degree follows.
-_UNRESOLVED = 0.1
+_UNRESOLVED = 0.15
 #: The higher degree is taken to leave this share of the error.
 _LEFT = 0.25
 #: The higher degree would resolve the flow over a mask's steps, which the true wall lacks. So the
@@ -49,7 +49,7 @@ class MeshCorrection:
     unresolved = 0.0
 
     def __init__(self) -> None:
-        self._rounds = _MOST_ROUNDS
+        self._rounds, self._squares = _MOST_ROUNDS, np.inf
         self._uncorrected: tuple[Parameters, Floats] | None = None
 
     def __call__(self, problem: InverseProblem, found: Found) -> Revised | None:
@@ -59,6 +59,10 @@ class MeshCorrection:
         is_due = self._rounds and iterate.converged and is_affordable
         if not (isinstance(problem, FilmProblem) and is_due):
             return None
+        # Where nothing damps the fitted noise, each round would only stir up more of it.
+        if (squares := sum(own @ own for own in problem.residuals(iterate.theta))) > self._squares:
+            return None
+        self._squares = squares
         logger.info("Solving with the next degree, to correct the mesh")
         observations, changes = [], []
         for k, before in enumerate(problem.observations):

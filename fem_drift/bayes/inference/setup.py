@@ -7,7 +7,7 @@ from scipy.sparse.linalg import eigsh
 
 from fem_drift import limits
 from fem_drift._typing import Floats
-from fem_drift.bayes.inference.film import FilmProblem, time_grid
+from fem_drift.bayes.inference.film import FilmProblem, first_step, time_grid
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.noise import outliers
 from fem_drift.bayes.observe.film import FilmObservation
@@ -72,7 +72,7 @@ def inverse_problem(
             spikes = outliers.specks(own) if settings.robust else None
             observations.append(film := FilmObservation.at_first(own, spikes))
             screened[k] = own if spikes is None else own.without(spikes)
-            grid = time_grid(film, settings, beginning(model, own), own.pause)
+            grid = time_grid(film, settings, beginning(model, own), first_step(own))
             forwards.append(MatrixFree(grid, film.probes, options, 0, solves, film.pixel_readout))
             continue
         grid = TimeGrid(0.0, model.end, Stepping(settings.scheme, settings.steps, _DEFAULT_STEPS))

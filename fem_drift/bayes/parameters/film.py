@@ -15,7 +15,7 @@ from fem_drift.bayes.parameters.block import Block, Context, kind
 from fem_drift.bayes.parameters.splines import OVERLAP, cubics
 from fem_drift.bayes.parameters.trial import Trial
 from fem_drift.data.frames import Frames
-from fem_drift.data.shifts import long_shifts
+from fem_drift.data.shifts import longest_shift
 from fem_drift.discrete import parallel
 from fem_drift.discrete.algebra import Options, Solver
 from fem_drift.discrete.solver_options import DIRECT
@@ -35,6 +35,8 @@ _EDGE_CELLS, _EDGE_MOVE = 2, 1.5
 _EDGE_ALLOWANCE, _EDGE_MEMORY = 2.0, 0.8
 #: The share of a pixel's mean that a node on the edge makes up, squared and summed over pixels.
 _EDGE_SHARE = 0.15
+#: Where the dye leaves, an edge holds it to its value with about this many times D over a pixel.
+_HOLD = 2.7
 #: The preconditioner takes this share of what the frames seem to show of an edge. To overstate that
 #: costs conjugate gradients far more than to understate it.
 _EDGE_TRUST = 0.15
@@ -176,8 +178,7 @@ class OpenEdges(FilmBlock):
         self._nodes = np.flatnonzero(frames.nodes.gathered(model.logged))
         self._to_unknowns = frames.nodes.selection()[:, self._nodes]
         self._begin = frames.times[0] if model.problem.initial_from == "data" else 0.0
-        moves = np.linalg.norm(long_shifts(frames), axis=1).max(initial=0) / frames.pixels.size
-        per_frame = max(_EDGE_CELLS, round(moves / _EDGE_MOVE))
+        per_frame = max(_EDGE_CELLS, round(longest_shift(frames) / _EDGE_MOVE))
         self._cells = per_frame * round((frames.times[-1] - self._begin) / frames.pause)
         self._step = (frames.times[-1] - self._begin) / self._cells
         self._knots = self._begin + self._step * np.arange(-1, self._cells + 2)
@@ -230,8 +231,9 @@ class OpenEdges(FilmBlock):
         later = np.sqrt(np.sum(times > fine[:, None], axis=1))  # the frames that still show it
         # The stiffness of a coordinate is the integral of the outward normal against each node.
         normals = frames.stiffness[self._nodes] @ (frames.nodes.points - space.lower)
-        inflow = np.maximum(-np.einsum("na,na->n", normals, exposure.drift[self._nodes]), 0)
-        inflow += np.linalg.norm(normals, axis=1) * exposure.diffusivity / frames.pixels.size / 2
+        outflow = np.einsum("na,na->n", normals, exposure.drift[self._nodes])
+        diffusion = np.linalg.norm(normals, axis=1) * exposure.diffusivity / frames.pixels.size
+        inflow = np.maximum(-outflow, 0) + diffusion / 2
         pixels = inflow * self._step / 4 / frames.pixels.size**space.dimension
         in_time = at_frames.T @ at_frames, later * between.T @ between
         scales, prior = self._unit / exposure.noise, self._in_time.T @ self._in_time
@@ -242,7 +244,11 @@ class OpenEdges(FilmBlock):
         # Pixels hardly see values that alternate along the edge, which a preconditioner must know.
         means = frames.means[:, self._nodes]
         overlaps = means.T @ means
-        factors = scales, scales * np.sqrt(pixels / abs(overlaps).sum(axis=1).clip(1e-3))
+        held = _HOLD * diffusion / (_HOLD * diffusion + np.maximum(outflow, 0) + 1e-300)
+        factors = (
+            scales * np.where(outflow > 0, held, 1),
+            scales * np.sqrt(pixels / abs(overlaps).sum(axis=1).clip(1e-3)),
+        )
         in_space = [sparse.diags_array(own) @ overlaps @ sparse.diags_array(own) for own in factors]
         modes = linalg.eigh(sum(s.sum() * t for s, t in zip(in_space, in_time)), prior)[1]
         shares = [_EDGE_TRUST * np.diag(modes.T @ each @ modes) for each in in_time]
