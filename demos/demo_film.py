@@ -14,9 +14,9 @@ PIXELS = 32
 tank = Tank(eddies=5)
 film = fd.Film(tank.film(PIXELS, frames=6, noise=0.03), frames=INTERVAL)
 
-# Each rank holds a film's whole mesh. Quadratic cells of 2 × 2 pixels have a node for each pixel.
+# Quadratic cells of 2 × 2 pixels have a node for each pixel.
 cells = PIXELS // 2
-domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells, mesh.CellType.quadrilateral)
+domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 2))
 problem = fd.Problem(V, diffusivity=DIFFUSIVITY, initial="data")
 result = fd.reconstruct(problem, film, incompressible=True, walls="all")

@@ -16,6 +16,7 @@ from dolfinx import fem, io, mesh
 from scipy import sparse
 
 import fem_drift as fd
+import filmed
 from fem_drift import _compat
 from fem_drift.discrete import blocks
 from fem_drift.discrete.locate import evaluate
@@ -366,6 +367,27 @@ def check_the_misfit_and_a_drift_in_time():
             found.append([misfit.value(q), nodes(misfit.gradient(q))[1], nodes(state)[1]])
         for alone, together, tolerance in zip(*found, (1e-10, 1e-9, 1e-6)):
             assert distance(together, alone) < tolerance
+
+
+def check_a_film():
+    film = fd.Film(filmed.waves(filmed.centres(20, 16), [0, 1, 2]), 1)
+    mask = np.linalg.norm(filmed.centres(20, 16) - [10, 8], axis=-1) < 9
+    folder = Path(sys.argv[1])
+    if WORLD.rank == 0:
+        np.save(folder / "mask.npy", mask)
+        domain = '[domain]\nbox = [[0, 0], [20, 16]]\nmask = "mask.npy"\n'
+        (folder / "film.toml").write_text(domain + filmed.OPEN)
+    WORLD.barrier()
+    alone, together = (
+        fd.reconstruct(fd.read_problem(folder / "film.toml", film=film, comm=comm), film)
+        for comm in (MPI.COMM_SELF, WORLD)
+    )
+    fd.write_result(together, folder / "film")
+    assert together.drift.function_space.mesh.comm.size == WORLD.size
+    tables = alone.table(), together.table()
+    assert distance(*(np.array([each["drift_x"], each["drift_y"]]) for each in tables)) < 2e-3
+    assert distance(*(each["upper_x"] - each["drift_x"] for each in tables)) < 0.1
+    assert together.unknowns["D"] == pytest.approx(alone.unknowns["D"], rel=0.01)
 
 
 def check_a_loop_frees_its_communicators():

@@ -1,6 +1,7 @@
 """The three subcommands. Each returns its exit status."""
 
 import logging
+import math
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,7 +23,7 @@ from fem_drift.errors import InputError, require_count
 from fem_drift.io import expressions, output
 from fem_drift.io.data_file import read_samples
 from fem_drift.io.pictures import PICTURE_SUFFIXES
-from fem_drift.io.problem_file import ProblemFile
+from fem_drift.io.problem_file import ProblemFile, experiments_in
 from fem_drift.io.staging import checksum, require_writable, staged
 from fem_drift.problem.statement import Problem
 from fem_drift.results.result import details_of
@@ -36,6 +37,8 @@ _COMM = MPI.COMM_WORLD
 _NOT_CONVERGED = 3
 _MOST_CSV_ROWS = 1_000_000
 _CHECKSUMS = ".example"
+#: Films take long enough to be run as batch jobs, whose logs get a line after so many seconds.
+_FILM_PROGRESS = 10.0
 _OTHER_SHAPES = (
     f"{'Hint':9}this is a steady drift in x. For one that varies in time add --varies t,\n"
     f"{'':9}and for one value add --varies none."
@@ -45,7 +48,9 @@ _OTHER_SHAPES = (
 def reconstruct(options: Namespace, console: Console) -> int:
     """Read the files, recover the drift, write the result, and print its summary."""
     with collectively(_COMM):
-        film = _read_film(options)
+        films = _read_films(options)
+    film = films[0] if films else None
+    console.interval = _FILM_PROGRESS if films else math.inf
     if options.each is not None:
         return campaign.run(options, console, _COMM)
     file = ProblemFile(options.problem, _COMM, film)
@@ -53,7 +58,7 @@ def reconstruct(options: Namespace, console: Console) -> int:
     with collectively(_COMM):
         names = [*output.files_for(film), *output.tables_for(options.totals, options.compare)]
         require_writable(options.out, names, [*file.files, *options.data])
-        data: Sequence[Film | Samples] = [film] if film else _read_data(options, file, problems)
+        data: Sequence[Film | Samples] = films or _read_data(options, file, problems)
     result = fitting.fit(options, file, problems, data)
 
     logger.info("Writing the result")
@@ -66,14 +71,24 @@ def reconstruct(options: Namespace, console: Console) -> int:
     return 0 if result.converged else _NOT_CONVERGED
 
 
-def _read_film(options: Namespace) -> Film | None:
-    """Read the data if they are pictures, which the mesh then follows."""
+def _read_films(options: Namespace) -> list[Film]:
+    """Read the data if they are pictures, which the mesh then follows: a film per experiment."""
     if options.frames is None and not options.data[0].name.lower().endswith(PICTURE_SUFFIXES):
-        return None
+        return []
     if options.each is not None:
         raise InputError("--each is for tables. Fit one film at a time.")
     names = ("columns", "decimal", "sheet", "time", "sensors", "date_format", "window", "frames")
-    return cast(Film, read_samples(options.data, **{n: getattr(options, n) for n in names}))
+    reading, count = (
+        {name: getattr(options, name) for name in names},
+        experiments_in(options.problem),
+    )
+    if count > 1 and len(options.data) != count:
+        raise InputError(
+            f"{options.problem} describes {count} experiments, but {len(options.data)} file(s) "
+            "were given. Give one file with a whole film for each [[experiment]], in that order."
+        )
+    groups = options.data if count > 1 else [options.data]
+    return [cast(Film, read_samples(paths, **reading)) for paths in groups]
 
 
 def _read_data(options: Namespace, file: ProblemFile, problems: list[Problem]) -> list[Samples]:

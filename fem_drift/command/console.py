@@ -1,6 +1,7 @@
-"""What the command prints: a summary, a refusal, and in a terminal one line of progress."""
+"""What the command prints: a summary, a refusal, and its progress."""
 
 import logging
+import math
 import os
 import shutil
 import sys
@@ -11,12 +12,18 @@ _PATIENCE = 0.5  # seconds of work before progress shows
 
 
 class Console(logging.Handler):
-    """Prints for one rank. As a context it shows the library's log as progress."""
+    """Prints for one rank. As a context it shows the library's log as progress.
+
+    Attributes:
+        interval: The least seconds between lines of progress, if they do not go to a terminal.
+    """
+
+    interval = math.inf
 
     def __init__(self, speaks: bool) -> None:
         super().__init__()
         self._speaks, self._start = speaks, time.monotonic()
-        self._is_showing = False
+        self._is_showing, self._last_line = False, self._start
         self._notices: set[str] = set()
         self._logger = logging.getLogger("fem_drift")
         self._usual_level = self._logger.level
@@ -33,14 +40,18 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         """Print a notice once. Let any other record replace the line of progress."""
-        text = record.getMessage()
+        text, now = record.getMessage(), time.monotonic()
         if getattr(record, "notice", False):
             if text not in self._notices:
                 self._notices.add(text)
                 self._write(sys.stderr, text + "\n")
-        elif sys.stderr and sys.stderr.isatty() and time.monotonic() - self._start > _PATIENCE:
-            self._write(sys.stderr, text[: shutil.get_terminal_size().columns - 1])
-            self._is_showing = True
+        elif sys.stderr and sys.stderr.isatty():
+            if now - self._start > _PATIENCE:
+                self._write(sys.stderr, text[: shutil.get_terminal_size().columns - 1])
+                self._is_showing = True
+        elif now - self._last_line >= self.interval:
+            self._last_line = now
+            self._write(sys.stderr, f"{now - self._start:.0f} s: {text}\n")
 
     def say(self, text: str) -> None:
         """Print to standard output."""

@@ -13,6 +13,11 @@ from fem_drift.discrete.places import position
 from fem_drift.problem.units import METRES, SECONDS
 from fem_drift.results.result import Details, Result, details_of
 
+_LEFT_OUT = (
+    "frame {frame}, when left out, is predicted to {error:.2g} (RMS); without a flow, to "
+    "{error_without_flow:.2g}"
+)
+
 
 def summarise(result: Result, error: float | None, folder: Path) -> str:
     """Return the text that the command prints. Under MPI every rank must call it."""
@@ -48,11 +53,8 @@ def summarise(result: Result, error: float | None, folder: Path) -> str:
         **({"Sensors": words} if (words := _sensors(result)) else {}),
         "Fit": f"misses the samples by {result.misfit_rms:.2g} (RMS)" + _resolution(result),
     }
-    if left_out := facts[0].get("left_out"):
-        lines["Check"] = (
-            "frame {frame}, when left out, is predicted to {error:.2g} (RMS); without a flow, to "
-            "{error_without_flow:.2g}".format(**left_out)
-        )
+    if left_out := [each["left_out"] for each in facts if each.get("left_out")]:
+        lines["Check"] = ". ".join(_LEFT_OUT.format(**each) for each in left_out)
     if error is not None:
         lines["Error"] = f"{error:.2g} against the true drift (relative, L2)"
     if result.assumptions["paper_model"]:

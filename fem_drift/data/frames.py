@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
+from fem_drift import limits
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.film import Film, Pixels, file_facts
 from fem_drift.discrete import geometry
@@ -180,6 +181,14 @@ def as_frames(problem: Definition, film: Film, sigma: float | None) -> tuple[Def
     if (problem.final_time or np.inf) < film.times[-1] * (1 - 1e-9):
         raise InputError(
             f"the film lasts until {film.times[-1]:g}, beyond final_time. Leave final_time out."
+        )
+    intervals = film.times[-1] / np.median(np.diff(film.times))
+    if problem.initial_from == "data":
+        intervals *= 1 - film.times[0] / film.times[-1]
+    if intervals * film.values[0].size > limits.FILM_VALUES:
+        raise InputError(
+            f"the film spans {intervals:,.0f} of its usual intervals, too many to step through. "
+            "Check the times of --frames, or leave out the frames after a long pause."
         )
     spanning = problem.over(float(film.times[-1]), None)
     spanning.is_filmed = True

@@ -53,7 +53,11 @@ def _shifts(frames: Frames, details: Floats, tile: int) -> Floats:
         corner = np.array(place) * (shape - sides) // np.maximum(counts - 1, 1)
         parts = details[:, *map(slice, corner, corner + sides)]
         found[:, *place] = _peak(parts[pairs], parts[pairs + 1])
-    places = (np.indices(shape).T - sides / 2) * (counts - 1) / np.maximum(shape - sides, 1)
+    places = (
+        (np.indices(frames.pixels.shape).T - sides / 2)
+        * (counts - 1)
+        / np.maximum(shape - sides, 1)
+    )
     # The median mends a tile whose highest peak was a false one.
     mended = (ndimage.median_filter(each, 3, mode="nearest") for each in found)
     return np.array([ndimage.map_coordinates(m, places.T, order=1, mode="nearest") for m in mended])

@@ -72,6 +72,28 @@ def read_problem(
     return tuple(problems) if file.lists_experiments else problems[0]
 
 
+def _content(path: Path) -> dict[str, Any]:
+    lines = decoding.lines_of(decoding.read_bytes(path, limits.PROBLEM_BYTES))
+    # Text pasted from a page may have no-break spaces, which TOML allows in quotes only.
+    source = _QUOTED_OR_SPACE.sub(lambda match: match[1] or " ", "\n".join(lines))
+    try:
+        content = tomllib.loads(source)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"this is not valid TOML: {error}. The problem file comes first. In it, put "
+            "expressions in plain double quotes, and write paths with / and decimals like 0.5."
+        ) from None
+    section(content, "top level", _SECTIONS)
+    return content
+
+
+def experiments_in(path: Path) -> int:
+    """Count the experiments of a problem file, without meshing it."""
+    with about(path):
+        experiments = _content(path).get("experiment")
+    return len(experiments) if isinstance(experiments, list) else 1
+
+
 class ProblemFile:
     """A problem file, which can be meshed more than once.
 
@@ -98,17 +120,7 @@ class ProblemFile:
         self.axes: Ranges = dict(zip("xyz", map(tuple, self.corners.T)))
 
     def _load(self) -> None:
-        lines = decoding.lines_of(decoding.read_bytes(self.path, limits.PROBLEM_BYTES))
-        # Text pasted from a page may have no-break spaces, which TOML allows in quotes only.
-        source = _QUOTED_OR_SPACE.sub(lambda match: match[1] or " ", "\n".join(lines))
-        try:
-            content = tomllib.loads(source)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"this is not valid TOML: {error}. The problem file comes first. In it, put "
-                "expressions in plain double quotes, and write paths with / and decimals like 0.5."
-            ) from None
-        section(content, "top level", _SECTIONS)
+        content = _content(self.path)
         if self._film:  # a NIfTI file says where it lies
             content.setdefault("domain", {})
         for name in ("domain", "equation"):

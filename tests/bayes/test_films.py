@@ -16,39 +16,8 @@ from fem_drift.forward import adjoint
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.problem.flow import Constraints
 from fem_drift.problem.statement import definition_of
+from filmed import OPEN, D, centres, stated, waves
 from support import SELF, distance, kinds
-
-D, STREAM = 0.05, np.array([0.8, -0.5, 0.3])
-OPEN = """[equation]
-diffusivity = "D"
-initial = "data"
-[boundary]
-all = { value = "data" }
-[unknowns]
-D = { value = 0.1, sigma = 0.1, positive = true }
-"""
-
-
-def waves(points, times, turn=0.0, noise=0.02):
-    """Plane waves that move with ``STREAM``, or else turn about the origin, as (time, ...)."""
-    random, dimension = np.random.default_rng(0), points.shape[-1]
-    k, phases = random.normal(0, 0.4, (dimension, 60)), random.uniform(0, 2 * np.pi, 60)
-    frames = []
-    for t in times:
-        c, s = np.cos(turn * t), np.sin(turn * t)
-        origins = points @ [[c, -s], [s, c]] if turn else points - t * STREAM[:dimension]
-        frames.append(np.cos(origins @ k + phases) @ np.exp(-D * t * (k**2).sum(axis=0)) / 5)
-    return np.array(frames) + noise * random.standard_normal((len(times), *points.shape[:-1]))
-
-
-def centres(*shape):
-    return np.moveaxis(np.indices(shape), 0, -1) + 0.5
-
-
-def stated(folder, film, text=OPEN):
-    corner = list(film.values.shape[1:])
-    (folder / "film.toml").write_text(f"[domain]\nbox = {[[0] * len(corner), corner]}\n{text}")
-    return fd.read_problem(folder / "film.toml", film=film, comm=SELF)
 
 
 def linearised(folder, shape, options, text=OPEN):
@@ -95,7 +64,7 @@ def test_a_rotation_comes_from_oblique_scans_with_a_mask_and_dead_pixels(tmp_pat
     affine[:2, :2] = np.array([[0.8, 0.6], [0.6, -0.8]]) * [1, 0.8]  # mirrored, too
     affine[:2, 3] = -affine[:2, :2] @ [11, 13]
     points = (centres(23, 27) - 0.5) @ affine[:2, :2].T + affine[:2, 3]
-    scans, mask = waves(points, times, turn=0.1), np.linalg.norm(points, axis=-1) < 10
+    scans, mask = waves(points, times, [[0, -0.1], [0.1, 0]]), np.linalg.norm(points, axis=-1) < 10
     scans[:, 5, 12] = scans[2, 8:11, 9:12] = np.nan
     for name, values in ("scans", np.moveaxis(scans, 0, -1)[:, :, None]), ("mask", 1.0 * mask):
         nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / f"{name}.nii")

@@ -60,7 +60,8 @@ class MeshCorrection:
         if not (isinstance(problem, FilmProblem) and is_due):
             return None
         # Where nothing damps the fitted noise, each round would only stir up more of it.
-        if (squares := sum(own @ own for own in problem.residuals(iterate.theta))) > self._squares:
+        squares = float(sum(own @ own for own in problem.residuals(iterate.theta)))
+        if squares > self._squares:
             return None
         self._squares = squares
         logger.info("Solving with the next degree, to correct the mesh")

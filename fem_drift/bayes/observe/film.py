@@ -87,7 +87,9 @@ class FilmObservation(Observation):
             return None
         residuals = self.frames.values - self.whole_frames(history)
         marked = np.isfinite(residuals)
-        marked[marked.copy()] = outliers.is_outlier(residuals[marked], self.frames.least_sigma)
+        # The first state and the edges absorb much of the noise, so the residuals understate it.
+        least = min(self.sigma, self.frames.white_noise)
+        marked[marked.copy()] = outliers.is_outlier(residuals[marked], least)
         return marked
 
     def without(self, marked: Mask) -> Self:
