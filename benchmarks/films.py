@@ -2,8 +2,9 @@
 
     python benchmarks/films.py [PIXELS [PATIENCE]]
 
-Both peers are optional, and are skipped if they are not installed. Times are process times.
-dolfinx-adjoint runs until it is as accurate, or has taken PATIENCE times as long: by default 20.
+Both peers are optional, and are skipped if they are not installed. dolfinx-adjoint runs until it is
+as accurate, or has taken PATIENCE times as long: by default 20. With a PATIENCE of zero, and under
+mpiexec, fem-drift runs alone.
 """
 
 import contextlib
@@ -27,6 +28,8 @@ from tank import DIFFUSIVITY, INTERVAL, PROBLEM, Tank
 
 PIXELS = int(sys.argv[1]) if len(sys.argv) > 1 else 96
 PATIENCE = float(sys.argv[2]) if len(sys.argv) > 2 else 20.0
+RANKS = MPI.COMM_WORLD.size
+PATIENCE *= RANKS == 1
 FRAMES, NOISE, EDDIES = 10, 0.05, min(PIXELS * 5 // 24, 20)
 CENTRES = (np.arange(PIXELS) + 0.5) / PIXELS
 POINTS = np.reshape(np.meshgrid(CENTRES, CENTRES, indexing="ij"), (2, -1))
@@ -38,12 +41,12 @@ def error(flow: np.ndarray, truth: np.ndarray) -> float:
 
 def ours(pictures: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """Return the error at the pixels' centres and the time, with the band."""
-    start, film = time.process_time(), fd.Film(pictures, INTERVAL)
+    start, film = time.perf_counter(), fd.Film(pictures, INTERVAL)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "tank.toml").write_text(PROBLEM)
         problem = fd.read_problem(path, film=film)
     result = fd.reconstruct(problem, film, incompressible=True, walls="all")
-    return error(result.at(POINTS.T).T, truth), time.process_time() - start
+    return error(result.at(POINTS.T).T, truth), time.perf_counter() - start
 
 
 def optical_flow(pictures: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
@@ -54,10 +57,10 @@ def optical_flow(pictures: np.ndarray, truth: np.ndarray) -> tuple[float, float]
     settings += [(optical_flow_tvl1, {"attachment": a}) for a in (2, 5, 15, 40)]
     outcomes = []
     for method, options in settings:
-        start = time.process_time()
+        start = time.perf_counter()
         shifts = [method(*pair, **options) for pair in itertools.pairwise(pictures)]
         flow = np.mean(shifts, axis=0) / (PIXELS * INTERVAL)
-        outcomes.append((error(flow, truth), time.process_time() - start))
+        outcomes.append((error(flow, truth), time.perf_counter() - start))
     return min(outcomes)
 
 
@@ -124,7 +127,7 @@ def adjoint(
         errors.append(
             error(np.array([sines @ parts[0] @ slopes.T, -slopes @ parts[0] @ sines.T]), truth)
         )
-        if errors[-1] <= goal or time.process_time() - start > most:
+        if errors[-1] <= goal or time.perf_counter() - start > most:
             raise StopIteration
         for trial, basis, part in zip(trials, bases, parts):
             trial.x.array[:] = (basis @ part @ basis.T)[nodes]
@@ -136,7 +139,7 @@ def adjoint(
 
     misfit = taped_misfit(V, pictures[:2])  # so that compiling is not timed
     misfit.derivative()
-    start, analysis = time.process_time(), np.linalg.pinv(np.cos(np.outer(CENTRES, waves)))
+    start, analysis = time.perf_counter(), np.linalg.pinv(np.cos(np.outer(CENTRES, waves)))
     amounts = np.r_[np.zeros(EDDIES**2), (analysis @ pictures[0] @ analysis.T / scales[1]).ravel()]
     with contextlib.suppress(StopIteration):
         for count, iterations in (2, 30), (4, 30), (7, 30), (FRAMES, 10_000):
@@ -145,20 +148,26 @@ def adjoint(
                 {"maxiter": iterations, "maxcor": 50},
             )
             amounts = minimize(objective, amounts, jac=True, method="L-BFGS-B", options=limits).x
-    return min(errors), time.process_time() - start
+    return min(errors), time.perf_counter() - start
 
 
 if __name__ == "__main__":
+    warm = Tank(2)  # so that compiling is not timed
+    ours(warm.film(8, 2, NOISE), warm.flow(POINTS))
     tank = Tank(EDDIES)
     film, flow = tank.film(PIXELS, FRAMES, NOISE), tank.flow(POINTS)
     row, (reached, taken) = "| {} | {:.3f} | {:.1f} s |".format, ours(film, flow)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{PIXELS} × {PIXELS} × {FRAMES}, with a peak of {peak:.1f} GB\n")
+    peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+    if MPI.COMM_WORLD.rank:
+        sys.exit()
+    print(f"{PIXELS} × {PIXELS} × {FRAMES} on {RANKS} rank(s), with a peak of {peak:.1f} GB\n")
     print(
         f"| Method | Error | Time |\n| --- | --- | --- |\n{row('fem-drift', reached, taken)}",
         flush=True,
     )
+    if not PATIENCE:
+        sys.exit()
     if importlib.util.find_spec("skimage"):
         print(row("scikit-image", *optical_flow(film, flow)), flush=True)
-    if PATIENCE and importlib.util.find_spec("dolfinx_adjoint"):
+    if importlib.util.find_spec("dolfinx_adjoint"):
         print(row("dolfinx-adjoint", *adjoint(film, flow, reached, PATIENCE * taken)))

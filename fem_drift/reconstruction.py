@@ -149,8 +149,9 @@ def reconstruct(
     _require_supported(problems, is_series, varies, prior)
     if is_film:
         given = {"window": window is not None, "--compare": compare, "--totals": totals is not None}
-        given["--along unless --varies is none"] = along is not None and varies != "none"
-        given["both --potential and --incompressible"] = potential and incompressible
+        if along is not None and varies != "none":
+            raise InputError("a film gives one factor on --along. Add --varies none.")
+        given["--potential beside --incompressible"] = potential and incompressible
         _require_supported_for_film(problems, datasets, given)
 
     with space.layout.computing():

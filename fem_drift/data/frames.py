@@ -10,6 +10,7 @@ from scipy import ndimage, sparse
 from fem_drift import limits
 from fem_drift._typing import Floats, Indices, Mask
 from fem_drift.data.film import Film, Pixels, file_facts
+from fem_drift.data.noise import QUARTILE
 from fem_drift.discrete import geometry
 from fem_drift.discrete.locate import Locator
 from fem_drift.discrete.nodes import AllNodes
@@ -19,8 +20,6 @@ from fem_drift.problem.definition import Definition
 
 #: No noise is taken to be below this share of the film's contrast, which the mesh would not match.
 _LEAST_NOISE = 2e-3
-#: The median of a standard normal's absolute value.
-_MEDIAN_DEVIATION = 0.6745
 #: The pixels that are located at once, which bounds the memory.
 _BATCH = 1 << 14
 #: In pixels: the blur that takes most noise out of a gradient, and the reach of a local mean.
@@ -100,13 +99,17 @@ class Frames:
 
     @cached_property
     def white_noise(self) -> float:
-        """σ from second differences along all axes in turn, which leave little but the noise."""
-        detail = self.pictures(self.values)
+        """σ as the frames alone show it. Fine detail makes it too large."""
+        return self.noise_in(self.values)
+
+    def noise_in(self, values: Floats) -> float:
+        """Estimate σ from second differences along all axes in turn, for values as the film's."""
+        detail = self.pictures(values)
         for axis in range(1, detail.ndim):
             detail = np.diff(detail, 2, axis) / np.sqrt(6)
         # A background that was clipped or set to zero has no noise to show.
         detail = np.abs(detail[np.isfinite(detail) & (detail != 0)])
-        level = np.median(detail) / _MEDIAN_DEVIATION if len(detail) else self.spread / 10
+        level = np.median(detail) / QUARTILE if len(detail) else self.spread / 10
         return max(float(level), self.least_sigma)
 
     def at_nodes(self, picture: Floats, nodes: Indices | slice = slice(None)) -> Floats:

@@ -59,7 +59,8 @@ def _misfit(frames: Frames, predicted: Floats) -> Iterator[Finding]:
     turned = (np.moveaxis(residuals, axis, 0) for axis in range(1, residuals.ndim))
     patchiness = max(_correlation(each[1:], each[:-1]) for each in turned)
     changes = frames.values - np.nanmean(frames.values, axis=1, keepdims=True)
-    noise, misfit = frames.white_noise, float(np.sqrt(np.nanmean(residuals**2)))
+    noise = min(frames.white_noise, frames.noise_in(frames.values - predicted))
+    misfit = float(np.sqrt(np.nanmean(residuals**2)))
     variance = float(np.nanmean(changes**2))
     signal = max(variance - noise**2, noise**2)
     likeness = _correlation(changes[1:], changes[:-1]) * variance / signal

@@ -111,7 +111,10 @@ def load_rows(path: Path, sheet: str | None, kinds: Kinds) -> FileRows:
     if workbook.is_workbook(raw):
         return FileRows(workbook.rows_of(raw, sheet, kinds.is_datum), "")
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
-        raise InputError("a series is not read from .npy. Save it as CSV, or build Samples of it.")
+        raise InputError(
+            "a series is not read from .npy. If it is a film, give the frames' times with "
+            "--frames. Otherwise save it as CSV, or build Samples of it."
+        )
     lines = decoding.lines_of(raw, may_be_damaged=True)
     require_few_enough(len(lines) - MOST_HEADER_ROWS)
     damaged = [k for k, line in enumerate(lines) if _CONTROL_CHARACTER.search(line)]
