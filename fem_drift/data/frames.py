@@ -3,6 +3,7 @@
 import copy
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -26,6 +27,8 @@ _BATCH = 1 << 14
 _BLUR, _NEIGHBOURHOOD = 1.0, 3.0
 #: Noise alone hardly ever gives a few neighbouring pixels this many times its variance.
 _SHARP = 3.0
+#: A filter with these options gives NaN wherever it would reach beyond the known pixels.
+_INNER: dict[str, Any] = {"radius": 3, "mode": "constant", "cval": np.nan}
 #: Slopes that correlate by more than this have moved by less than an eighth of their wavelength.
 _ALIKE = 0.7
 
@@ -136,6 +139,20 @@ class Frames:
         picture = self.pictures(self.values[frame])
         detail = blurred((picture - blurred(picture, _BLUR)) ** 2, _BLUR)
         return 2 * picture.ndim * np.maximum(detail - _SHARP * self.white_noise**2, 0)
+
+    def slope_tensor(self) -> Floats:
+        """Average ∇u ∇uᵀ along the array's axes, in units of what the noise alone would give."""
+        axes = np.eye(self.space.dimension, dtype=int)
+
+        def slopes(picture: Floats) -> Floats:
+            parts = [ndimage.gaussian_filter(picture, _BLUR, order, **_INNER) for order in axes]
+            return np.array(parts)[:, np.isfinite(parts[0])]
+
+        noise = np.sum(slopes(np.pad(np.ones((1,) * len(axes)), 2 * _INNER["radius"]))[0] ** 2)
+        sums, count = np.zeros(axes.shape), 0
+        for own in map(slopes, map(self.pictures, self.values)):
+            sums, count = sums + own @ own.T, count + own.shape[1]
+        return sums / (max(count, 1) * noise * self.white_noise**2)
 
     def count_alike(self) -> int:
         """Count the first frames, as long as their slopes resemble those of the very first."""

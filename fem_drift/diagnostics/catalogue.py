@@ -114,6 +114,11 @@ FILM_NOT_EXPLAINED = Kind(
     "not at random, so the band is too narrow. Check D, the walls and the edges, and look for "
     "sources, bleaching, uneven light or a flow that changes in time.",
 )
+STRIPES = Kind(
+    "Stripes",
+    "the dye does not vary in the direction {direction}, so the film cannot show the flow that "
+    "way, whatever the band says. Add a film of another pattern, or give --walls or --along.",
+)
 FINER_THAN_THE_KNOTS = Kind(
     "Finer than the knots",
     "the film holds finer detail than the flow's knots, which lie {spacing:.2g} apart, so the flow "

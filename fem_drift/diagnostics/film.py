@@ -12,6 +12,7 @@ from fem_drift.data.frames import Frames
 from fem_drift.data.noise import QUARTILE
 from fem_drift.diagnostics import catalogue, determinacy, discretisation, tables, unknowns
 from fem_drift.diagnostics.catalogue import Finding
+from fem_drift.discrete.geometry import describe_point
 from fem_drift.forward.assembly import DiscreteModel
 
 #: Residuals whose neighbours correlate by more than this come from the model, and not from noise.
@@ -23,6 +24,9 @@ _UNLIKE = 0.5
 _UNEXPLAINED = 0.1
 #: Pixels that lie so many σ from the fit are named, if they hold this share of the misfit.
 _FAR, _OUTLYING = 6.0, 0.2
+#: Over that of noise, the squared slope along stripes and across them. Pixels leave oblique stripes
+#: the last share of a slope.
+_FLAT, _STRIPED, _ROUNDED = 2.0, 20.0, 1e-4
 
 
 def review(models: Sequence[DiscreteModel], estimate: BayesEstimate) -> list[Finding]:
@@ -36,10 +40,24 @@ def review(models: Sequence[DiscreteModel], estimate: BayesEstimate) -> list[Fin
         *misfits,
         *discretisation.of_solution(models, estimate.convergence),
         *(each for each in of_band if each.kind is not catalogue.FINER_THAN_THE_MODES),
+        *_stripes(estimate),
         *_resolution(estimate),
         *unknowns.review(estimate.band.unknowns),
         *tables.gaps(tables.of_problems(models)),
     ]
+
+
+def _stripes(estimate: BayesEstimate) -> Iterator[Finding]:
+    """Warn if only noise varies along some direction, since the fit takes that for a pattern."""
+    context = estimate.mixture[0][0].parameters.context
+    if context.settings.along or context.settings.constraints.closed is not None:
+        return  # either may settle the flow along it
+    tensor = np.mean([frames.slope_tensor() for frames in context.films.values()], axis=0)
+    sizes, axes = np.linalg.eigh(tensor)
+    if sizes[0] < _FLAT + _ROUNDED * sizes[-1] and sizes[-1] > _STRIPED:
+        direction = context.films[0].pixels.steps @ axes[:, 0]
+        direction /= np.linalg.norm(direction) * np.sign(direction[np.abs(direction).argmax()])
+        yield catalogue.STRIPES(direction=describe_point(direction.round(2) + 0.0))
 
 
 def _resolution(estimate: BayesEstimate) -> Iterator[Finding]:

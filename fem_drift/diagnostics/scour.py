@@ -89,7 +89,6 @@ def _step(values: np.ndarray) -> tuple[int, float, float] | None:
     width = _PERIODS * _WINDOWS
     if len(values) < 2 * width:
         return None
-    # The medians of the stretches on either side ignore a flood, which passes.
     reach = min(2 * width, len(values) // 3)
     splits = np.arange(width, len(values) - width + 1)
     sides = [(values[max(k - reach, 0) : k], values[k : k + reach]) for k in splits]
@@ -100,6 +99,7 @@ def _step(values: np.ndarray) -> tuple[int, float, float] | None:
         values[: split - width // 2 + 1][-2 * reach :],
         values[split + width // 2 - 1 :][: 2 * reach],
     )
+    # Medians ignore a flood, which passes.
     before, after = (np.median(each.real) + 1j * np.median(each.imag) for each in parts)
     scatter = np.median(np.abs(np.r_[parts[0] - before, parts[1] - after].real)) / QUARTILE
     change = (after - before) / before

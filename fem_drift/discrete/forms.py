@@ -23,7 +23,8 @@ def quadrature_degree(V: fem.FunctionSpace) -> int:
     """Return a degree that is exact for three P2 factors, one of them differentiated.
 
     Cubics on quadrilaterals and hexahedra need more, or some would have no stiffness. Trilinear
-    hexahedra, the cells of scans, are exact with 8 points in place of 27.
+    hexahedra, the cells of scans, take the usual 8 points, which are exact for three of their own
+    factors on a parallelepiped.
     """
     if V.mesh.topology.cell_name() == "hexahedron" and V.ufl_element().degree == 1:
         return 3

@@ -79,9 +79,13 @@ class Layout:
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        """Surround a public call. Parallel PETSc objects are freed only when all ranks ask."""
+        """Surround a public call."""
         with parallel.one_blas_thread():
             yield
+        self.collect_garbage()
+
+    def collect_garbage(self) -> None:
+        """Free the parallel PETSc objects that are out of use, which takes all ranks."""
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
 

@@ -59,7 +59,8 @@ class CellProducts:
         table, weights, inverses = self._space.kept(_geometry, lambda: _geometry(self._space))
         sums = self.sums.swapaxes(1, 2) if differentiates_test else self.sums
         on_reference = np.tensordot(sums, np.einsum("pi,Xpj->ijpX", table[0], table[1:]), 2)
-        by_point = on_reference.reshape(*inverses.shape[:2], -1, self._space.dimension) @ inverses
+        is_affine = inverses.shape[1] == 1
+        by_point = np.expand_dims(on_reference, 1 if is_affine else 2) @ inverses
         slopes = weights * np.moveaxis(by_point.reshape(on_reference.shape), 2, 0)
         return slopes.reshape(self._space.dimension, -1)
 

@@ -94,11 +94,11 @@ class Adjoint:
         """
         assert equation.model is self._model and equation.amplitudes is None
         inputs, state = self._take(equation), equation.initial
-        modes = np.vstack([inputs.values, inputs.loads])
         if self._start is not None:
-            scaled = self._start.row_scales * modes
+            scaled = self._start.scaled(inputs.values, inputs.loads)
             state = self._start.march(state, inputs.weights[:1], scaled, None)[0]
-        self._modes, self._at_weak = self._stepper.row_scales * modes, modes[:, self._model.weak]
+        self._modes = self._stepper.scaled(inputs.values, inputs.loads)
+        self._at_weak = inputs.values[:, self._model.weak]
         self._weights = inputs.weights[1:].reshape(self._grid.steps, self._tape.shape[1], -1)
         self._readings = np.zeros(len(self._stencils[0]))
         self._record(0, state)
@@ -206,7 +206,10 @@ class Adjoint:
 
     def _gaps(self, step: int, stages: Floats) -> Floats:
         """Differentiate the weak values' penalties in each stage by the diagonal of C(q)."""
-        weak, values = self._model.weak, self._weights[step] @ self._at_weak
+        weak, values = (
+            self._model.weak,
+            self._weights[step, :, : len(self._at_weak)] @ self._at_weak,
+        )
         return self._stepper.inflow_slopes[weak] * (stages[:, weak] - values)
 
     def _replayed(self) -> Iterator[tuple[int, Floats]]:

@@ -99,7 +99,8 @@ class Equation(NamedTuple):
         added = np.broadcast_to(self.weights, (len(times), len(self.additions)))
         added = np.vstack([added[0], scheme.stage_values(added) if added.size else added[1:]])
         values, loads = model.values(times, scheme), model.loads(times, scheme)
-        load_modes = np.vstack([loads.modes, self.additions]) * ~model.fixed
+        is_free = ~model.fixed
+        load_modes = np.vstack([loads.modes * (is_free | model.weak), self.additions * is_free])
         # Vectors of zeros would only widen each step's matrix.
         has_value, has_load = (
             parallel.total(model.space.layout.comm, np.abs(modes).sum(axis=1)) > 0

@@ -1,6 +1,6 @@
 """A forward model for very many parameters: products with the Jacobian and with its transpose.
 
-Both differentiate the discrete scheme exactly, and use the factorisation of the solve itself.
+Both differentiate the discrete scheme, and reuse the factors of the solve itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,7 +41,8 @@ class MatrixFree(ForwardModel):
             if last and last[0].equation.model is equation.model:
                 adjoint = last[1]  # only the entries of its matrices change
             else:
-                del last  # so that two tapes are never held
+                del last  # so that two sets of factors and stages are never held
+                equation.model.space.layout.collect_garbage()
                 readout, sweeps = self.readout or Readout(self.probes), not self.options
                 adjoint = Adjoint(equation.model, self.grid, readout, self.options, sweeps)
             adjoint.states = np.empty((self.grid.steps + 1, len(equation.initial)))
@@ -51,7 +52,7 @@ class MatrixFree(ForwardModel):
         return self._latest
 
     def release(self) -> None:
-        """Free the factors and the stages, which are found again if they are needed."""
+        """Let go of the factors and the stages, which are found again if they are needed."""
         self._latest = None
 
     def jacobian(
@@ -139,5 +140,5 @@ def at_quadrature(space: Space, nodal: Floats) -> Floats:
 def _to_nodes(space: Space, at_sites: Floats) -> Floats:
     """Apply the transpose of ``at_quadrature``."""
     basis, dofs = geometry.basis(space.V, space.quadrature.reference), space.V.dofmap.list
-    by_cell = at_sites.reshape(space.dimension, len(dofs), -1) @ basis
+    by_cell = at_sites.reshape(space.dimension, len(dofs), len(basis)) @ basis
     return np.transpose([space.layout.accumulate(dofs, each) for each in by_cell]).ravel()

@@ -98,6 +98,10 @@ class Stepper:
         #: Does the same for a mode of the inputs, which holds loads too.
         self.row_scales = np.where(self.model.fixed, self.pin, self.solver.scale)
 
+    def scaled(self, values: Floats, loads: Floats) -> Floats:
+        """Turn rows of boundary values, and rows of loads, into the ``modes`` of ``march``."""
+        return np.vstack([self.pin * values, self.solver.scale * loads])
+
     @cached_property
     def inertia_rows(self) -> sparse.csr_array:
         """The matrix ``inertia`` in SciPy's format."""

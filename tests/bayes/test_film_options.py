@@ -35,6 +35,32 @@ def test_the_factor_on_a_known_flow_is_found(tmp_path):
     assert 1e-5 < factor["upper"] - factor["value"] < 1e-3
 
 
+def test_a_curved_known_flow_counts_at_every_node(tmp_path):
+    y = POINTS[..., 1, None] + (np.arange(8) - 3.5) / 8  # within each pixel
+    moved = POINTS[..., 0, None] - np.multiply.outer(TIMES, 0.5 * y * (16 - y) / 64)
+    frames = (np.sin(0.5 * moved) + np.cos(0.3 * moved)).mean(axis=-1)
+    film = fd.Film(np.random.default_rng(0).normal(frames, 0.005), 1)
+    problem = stated(tmp_path, film, KNOWN.replace(str(D), "1e-4"))
+    factor = fd.reconstruct(problem, film, along="y*(16 - y)/64, 0", varies="none").factor
+    assert factor["value"] == pytest.approx(0.5, rel=4e-3)
+
+
+def test_a_source_acts_on_the_open_edges_too(tmp_path):
+    film = fd.Film(waves(POINTS, TIMES, stream=STREAM) + 3.0 * np.c_[TIMES][..., None], 1)
+    problem = stated(tmp_path, film, KNOWN.replace("initial", "source = 3\ninitial"))
+    result = fd.reconstruct(problem, film, varies="none")
+    assert result.noise == pytest.approx(0.02, rel=0.15) and not result.warnings
+
+
+def test_stripes_are_named_with_their_direction(tmp_path):
+    t = np.arange(3)[:, None, None]
+    stripes = np.sin(0.5 * (POINTS.sum(axis=-1) - 0.4 * t)) * np.exp(-D * t / 2)
+    film = fd.Film(np.random.default_rng(0).normal(stripes, 0.003), 1)
+    result = fd.reconstruct(stated(tmp_path, film, KNOWN), film, varies="none")
+    assert any(w.startswith("Stripes") and "0.71" in w and "-0.71" in w for w in result.warnings)
+    assert result.at([8.0, 8.0]).sum() == pytest.approx(0.4, rel=0.01)
+
+
 def test_the_next_degree_takes_the_bias_out_of_the_diffusivity(tmp_path):
     """Linear elements alone leave D about a tenth too low for waves this short."""
     film = fd.Film(waves(centres(24, 24), TIMES, stream=STREAM, noise=0.01, wavenumber=0.6), 1)

@@ -31,6 +31,8 @@ _CRAWLING, _MOST_UPHILL = 0.3, 4
 #: The fixed priors are weighed with the σ of the fit before. If that was this many times larger,
 #: as after a leap to another basin, they hold the unknowns back and the fit has not converged.
 _STALE = 1.2
+#: Dear steps that gain nothing have converged if they promise under this share of the objective.
+_UNDELIVERED = 0.05
 #: A relative change below this shows in no figure.
 _INVISIBLE = 1e-3
 #: In 2-D and 3-D, or with flaws, a step costs dozens of solves. One that promises less than the
@@ -125,7 +127,8 @@ class GaussNewton:
                 return replace(iterate, converged=is_lost)
             iterate = self._advance(iterate, length * step)
             # Under a faulty model, dear steps may go on promising what none of them delivers.
-            if laplace.is_dear and length * promise <= settled * variance:
+            is_stuck = length * promise <= settled * variance
+            if laplace.is_dear and is_stuck and promise < _UNDELIVERED * now:
                 return replace(iterate, converged=True)
         return replace(iterate, converged=False)
 

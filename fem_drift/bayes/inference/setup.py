@@ -112,7 +112,7 @@ def drift_shape(context: Context, forwards: Sequence[ForwardModel], varies: str)
         modes = (
             AlongField(model, varies, along) if along else VectorField(model, constraints, varies)
         )
-        return KnownShapes(model, context.films[0], modes) if context.films else modes
+        return KnownShapes(model, context.films[0], modes, along) if context.films else modes
     shape: Shape
     if varies == "t":
         shape = VaryingInTime(model, _drift_knots(context, forwards))

@@ -16,11 +16,13 @@ from fem_drift.bayes.parameters.vector_field import VectorField
 from fem_drift.data.frames import Frames
 from fem_drift.data.shifts import long_shifts
 from fem_drift.discrete import parallel
+from fem_drift.discrete.geometry import Sites
 from fem_drift.discrete.layout import Layout
 from fem_drift.discrete.space import Space
 from fem_drift.forward.assembly import DiscreteModel
 from fem_drift.forward.equation import LinearMap
 from fem_drift.forward.matrix_free import at_quadrature
+from fem_drift.problem.known_drift import KnownDrift
 
 
 class FilmFlow(Shape):
@@ -36,7 +38,7 @@ class FilmFlow(Shape):
     def __init__(self, model: DiscreteModel, frames: Frames) -> None:
         super().__init__(model)
         self.frames, self.speed, space = frames, frames.pixels.size / frames.pause, self.space
-        self._least_peclet = model.least_drift / self.speed
+        self._least_peclet, self._capacity = model.least_drift / self.speed, model.mean_capacity
         element = "Lagrange", space.degree, (space.dimension,)
         self._vectors = Layout(fem.functionspace(space.mesh, element))
         # DOLFINx numbers the nodes of a scalar and of a vector space alike.
@@ -94,7 +96,10 @@ class FilmFlow(Shape):
 
     def suggestions(self) -> Iterator[Floats]:
         """Yield the shifts that correlation finds, if they are too long for a start from rest."""
-        return (self._nearest(each / self.frames.pause) for each in long_shifts(self.frames))
+        return (
+            self._nearest(self._capacity * each / self.frames.pause)
+            for each in long_shifts(self.frames)
+        )
 
     def starts(self) -> Iterator[Floats]:
         return iter(())
@@ -114,16 +119,30 @@ class KnownShapes(FilmFlow):
     Args:
         model, frames: An experiment, and its film.
         plain: The same drift for other data, with a parameter for each known shape.
+        known: The drift of which this is a multiple, if any.
     """
 
-    def __init__(self, model: DiscreteModel, frames: Frames, plain: VectorField) -> None:
+    def __init__(
+        self, model: DiscreteModel, frames: Frames, plain: VectorField, known: KnownDrift | None
+    ) -> None:
         super().__init__(model, frames)
         self.size, self.strength, self.components = plain.size, plain.strength, plain.components
-        space = self.space
+        self._known, space = known, self.space
         shapes = [space.at_nodes(space.drifts.function(mode / plain.speed)) for mode in plain.modes]
+        if known:  # at every node, where the plain drift has only the vertices
+            shapes = [self._known_at(space.nodes)]
         self.nodal = self.speed * sparse.csr_array([each.T.ravel() for each in shapes]).T.tocsr()
         pictures = np.nan_to_num([*map(frames.as_pictures, shapes)])
         self._pictures = np.einsum("ia,ki...->ka...", frames.pixels.directions, pictures)
+
+    def field_in(self, space: Space, values: Floats) -> Floats:
+        if self._known is None:
+            return super().field_in(space, values)
+        return self.speed * values[0] * self._known_at(space.quadrature)
+
+    def _known_at(self, sites: Sites) -> Floats:
+        assert self._known and self.strength
+        return np.array([each(sites) for each in self._known.fields]) / self.strength
 
     @cached_property
     def priors(self) -> list[Prior]:
