@@ -16,7 +16,7 @@ from fem_drift.data.frames import Frames, blurred
 #: The pixels over which the speed along a parcel's path is averaged.
 _PATH = 2.0
 #: Within about so many pixels of an open edge, its unknown values can make up for a wrong flow.
-_EDGE = 2.0
+_EDGE = 1.0
 
 
 def flow_information(
