@@ -78,10 +78,8 @@ def _read_films(options: Namespace) -> list[Film]:
     if options.each is not None:
         raise InputError("--each is for tables. Fit one film at a time.")
     names = ("columns", "decimal", "sheet", "time", "sensors", "date_format", "window", "frames")
-    reading, count = (
-        {name: getattr(options, name) for name in names},
-        experiments_in(options.problem),
-    )
+    reading = {name: getattr(options, name) for name in names}
+    count = experiments_in(options.problem)
     if count > 1 and len(options.data) != count:
         raise InputError(
             f"{options.problem} describes {count} experiments, but {len(options.data)} file(s) "

@@ -56,7 +56,7 @@ class Adjoint:
         grid: The time steps. A steady model takes one step of backward Euler.
         readout: What is read.
         options: For PETSc's solver.
-        sweeps: Whether to try a ``SweepSolver`` first, which leaves the derivatives 1% off at most.
+        sweeps: Whether to try a ``SweepSolver`` first, whose derivatives are slightly inexact.
 
     Attributes:
         states: If it is an array, ``solve`` fills its rows with the state at each time of the grid.
@@ -206,10 +206,8 @@ class Adjoint:
 
     def _gaps(self, step: int, stages: Floats) -> Floats:
         """Differentiate the weak values' penalties in each stage by the diagonal of C(q)."""
-        weak, values = (
-            self._model.weak,
-            self._weights[step, :, : len(self._at_weak)] @ self._at_weak,
-        )
+        weak = self._model.weak
+        values = self._weights[step, :, : len(self._at_weak)] @ self._at_weak
         return self._stepper.inflow_slopes[weak] * (stages[:, weak] - values)
 
     def _replayed(self) -> Iterator[tuple[int, Floats]]:

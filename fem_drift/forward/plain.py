@@ -64,7 +64,7 @@ def plain_readings(
         The value of each reading.
     """
     model, stages, inputs = equation.model, grid.stepping.scheme.stages, equation.inputs(grid)
-    modes, state = np.vstack([inputs.values, inputs.loads]), equation.initial
+    state = equation.initial
     amplitudes = np.ones(grid.steps + 1) if equation.amplitudes is None else equation.amplitudes
     forwards, backwards = (model.convection(sign * equation.field) for sign in (1, -1))
 
@@ -74,9 +74,11 @@ def plain_readings(
     if model.problem.initial_from == "steady":
         steady = Stepper(model.at_start(), grid.stepping, options)
         steady.take_convection(convection(0))
-        state = steady.march(state, inputs.weights[:1], steady.row_scales * modes, None)[0]
+        modes = steady.scaled(inputs.values, inputs.loads)
+        state = steady.march(state, inputs.weights[:1], modes, None)[0]
     stepper = Stepper(model.between(grid.begin, grid.end, None), grid.stepping, options)
-    modes, weights = stepper.row_scales * modes, inputs.weights[1:].reshape(grid.steps, stages, -1)
+    modes = stepper.scaled(inputs.values, inputs.loads)
+    weights = inputs.weights[1:].reshape(grid.steps, stages, -1)
     stretches = readout.stretches(grid, _PANELS)
     readings = np.empty(sum(len(each.readings) for each in stretches))
 

@@ -22,7 +22,7 @@ from fem_drift.bayes.inference.film import MoreFrames
 from fem_drift.bayes.inference.film_mesh import MeshCorrection
 from fem_drift.bayes.inference.gauss_newton import GaussNewton, Iterate
 from fem_drift.bayes.inference.laplace import NORMAL_QUANTILE
-from fem_drift.bayes.inference.mesh_error import mesh_error
+from fem_drift.bayes.inference.mesh_error import MeshError, mesh_error
 from fem_drift.bayes.inference.posterior import Allowance, Posterior
 from fem_drift.bayes.inference.problem import InverseProblem
 from fem_drift.bayes.inference.setup import inverse_problem
@@ -91,7 +91,7 @@ def reconstruct(
     doubt = max((each.doubt for each in diagnoses.values()), default=0.0)
     is_film = bool(problem.parameters.context.films)
     mesh = correction.error(problem, iterate.theta) if is_film else mesh_error(problem, iterate)
-    allowance = _allowance(problem, iterate, spurious, doubt)._replace(mesh=mesh)
+    allowance = _allowance(problem, iterate, spurious, doubt, mesh)
     candidates = [iterate.laplace] if iterate.laplace.is_dear else under_each_prior(solver, iterate)
     mixture = [(Posterior(problem, iterate, candidates, allowance), 1.0)]
     for other in layers[1:]:
@@ -165,9 +165,9 @@ def _spurious_share(problem: InverseProblem, iterate: Iterate) -> float:
 
 
 def _allowance(
-    problem: InverseProblem, iterate: Iterate, spurious: float, doubt: float
+    problem: InverseProblem, iterate: Iterate, spurious: float, doubt: float, mesh: MeshError
 ) -> Allowance:
-    """Allow for errors that last, spurious signal, and the doubt that faults leave."""
+    """Allow for errors that last, spurious signal, the doubt that faults leave, and the mesh."""
     noises, level = problem.noises, 0.0
     passing = max(1.0, *(each.passing / each.sigma for each in noises))
     lasting = max(1.0, *(each.lasting / each.sigma for each in noises))
@@ -176,4 +176,4 @@ def _allowance(
         excess = [np.sqrt(each.lasting**2 - each.passing**2) / each.sigma for each in noises]
         level = problem.norm([*map(np.multiply, excess, felt)]) / (problem.norm(felt) ** 2 + 1e-300)
     level = max(level, doubt / NORMAL_QUANTILE)
-    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level)
+    return Allowance(passing / (1 - spurious), lasting / (1 - spurious), level, mesh)

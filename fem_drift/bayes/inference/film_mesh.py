@@ -24,7 +24,7 @@ from fem_drift.forward.readout import Probes
 
 logger = logging.getLogger(__name__)
 
-#: The solve of the higher degree may assemble so many entries, which take about 2 GB.
+#: The solve of the higher degree may assemble so many entries, which bounds the memory.
 _MOST_ENTRIES = 2.5e7
 #: In σ, the root mean square of a change that is worth a new fit, and of one that is so large that
 #: the new fit will ask for another.

@@ -1,7 +1,7 @@
 """Linearisations and Laplace's approximation for a film, where no Hessian can be formed.
 
-Steps come from conjugate gradients with exact products. The sparse stand-in of ``optical_flow``
-preconditions them and gives the evidence. Scaled to match a few exact draws, it gives the band.
+Steps come from conjugate gradients, with tangent and adjoint solves. The sparse stand-in of
+``optical_flow`` preconditions them and gives the evidence. ``film_covariance`` gives the band.
 """
 
 from collections.abc import Callable, Iterable
